@@ -1,0 +1,83 @@
+"""What the benchmarks share: real scans, timers, a memory probe and the tables of the docs."""
+
+import multiprocessing
+import os
+import platform
+import re
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from datetime import date
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sparsescan import ReliabilityWarning
+from sparsescan.diagnostics.pages import format_cell
+
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+
+# The tables give each fit's verdict.
+warnings.simplefilter("ignore", ReliabilityWarning)
+
+
+def data_path(name: str) -> Path:
+    folder = os.environ.get("SPARSESCAN_DATA")
+    if not folder or not Path(folder, name).exists():
+        sys.exit(f"set SPARSESCAN_DATA to a folder that holds {name}")
+    return Path(folder, name)
+
+
+def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    answer = function(*arguments, **options)
+    return answer, time.perf_counter() - began
+
+
+def fastest(function: Callable[[], Any], repeats: int = 3) -> float:
+    """Seconds for a call, once it is compiled."""
+    function()
+    return min(timed(function)[1] for _ in range(repeats))
+
+
+def in_new_process(function: Callable, *arguments: Any) -> tuple[Any, float]:
+    """A module-level function's answer with nothing compiled yet, and its peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, function, *arguments).result()
+
+
+def _with_peak_memory(function: Callable, *arguments: Any) -> tuple[Any, float]:
+    answer = function(*arguments)
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss can inherit the parent's peak
+        return answer, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def publish(name: str, rows: list[dict[str, Any]] | pd.DataFrame, page: Path = PAGE) -> None:
+    """Print a table, and put it between `<!-- name -->` and `<!-- end -->` on the page."""
+    table = pd.DataFrame(rows)
+    cells = [
+        [format_cell(float(f"{value:.3g}") if isinstance(value, float) else value) for value in row]
+        for row in table.astype(object).itertuples(index=False)
+    ]
+    lines = [list(map(str, table.columns)), ["---"] * table.shape[1], *cells]
+    text = "\n".join(f"| {' | '.join(line)} |" for line in lines) + f"\n\n_{_machine()}_"
+    print(f"{name}\n{text}\n", flush=True)
+    block = f"<!-- {name} -->\n{text}\n<!-- end -->"
+    old = page.read_text(encoding="utf-8") if page.exists() else ""
+    new, found = re.subn(f"<!-- {name} -->.*?<!-- end -->", lambda _: block, old, flags=re.DOTALL)
+    page.write_text(new if found else f"{old}\n{block}\n", encoding="utf-8")
+
+
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    processor = names[0] if names else platform.processor()
+    versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
+    return f"{os.cpu_count()} cores of {processor}; {versions}; {date.today()}."

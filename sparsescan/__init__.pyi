@@ -1,0 +1,14 @@
+from . import inference as inference
+from . import metrics as metrics
+from . import models as models
+from . import scans as scans
+from ._version import __version__ as __version__
+from .errors import InputError as InputError
+from .errors import ReliabilityWarning as ReliabilityWarning
+from .fitting import Fit as Fit
+from .fitting import fit as fit
+from .fitting import load as load
+from .io.reading import read as read
+from .scans.kspace import KSpace as KSpace
+from .scans.rf import RFProjections as RFProjections
+from .scans.rf import RFSamples as RFSamples

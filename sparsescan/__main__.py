@@ -1,0 +1,5 @@
+import sys
+
+from sparsescan.cli import main
+
+sys.exit(main())

@@ -1,0 +1,41 @@
+"""The command line. Commands import the heavy libraries only once they run."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from sparsescan._version import __version__
+from sparsescan.cli import files, reconstruct
+from sparsescan.errors import InputError, ReliabilityWarning
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(
+        prog="sparsescan",
+        description="Bayesian reconstruction of undersampled MRI and ultrasound.",
+    )
+    parser.add_argument("--version", action="version", version=f"sparsescan {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (reconstruct, files):
+        module.add_commands(commands)
+    try:
+        options = parser.parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ReliabilityWarning)  # commands print the verdict
+            return int(options.run(options) or 0)
+    except (InputError, ImportError, OSError) as error:
+        print("sparsescan: error:", " ".join(str(error).split()), file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("sparsescan: interrupted", file=sys.stderr)
+        return _INTERRUPTED

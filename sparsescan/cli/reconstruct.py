@@ -1,0 +1,120 @@
+"""The commands that make or show one reconstruction: demo, reconstruct and report."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sparsescan.cli import files
+from sparsescan.io.files import check_destination
+
+if TYPE_CHECKING:
+    from sparsescan.fitting import Fit
+    from sparsescan.scans.base import Scan
+
+_FIT_OPTIONS = (
+    "method",
+    "num_chains",
+    "num_warmup",
+    "num_samples",
+    "seed",
+    "kernel",
+    "max_iterations",
+)
+_DEMO_SHARES = {"mri": 0.43, "ultrasound": 0.3}
+
+
+def add_commands(commands: Any) -> None:
+    demo = commands.add_parser("demo", help="reconstruct a simulated scan; needs no download")
+    demo.add_argument("kind", nargs="?", choices=_DEMO_SHARES, default="mri")
+    demo.set_defaults(run=_demo)
+
+    reconstruct = commands.add_parser("reconstruct", help="reconstruct a scan file")
+    files.add_scan_arguments(reconstruct)
+    reconstruct.set_defaults(run=_reconstruct)
+
+    for parser in (demo, reconstruct):
+        parser.add_argument("--model", help="a model's name (default: the best for the scan)")
+        add_fit_arguments(parser)
+        add_output_arguments(parser)
+        files.add_export_arguments(parser)
+
+    report = commands.add_parser("report", help="write the report of a saved result")
+    report.add_argument("file", type=Path, metavar="FIT.nc")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: beside FIT.nc, as .html")
+    report.add_argument("--title", help="default: the result's file name")
+    report.add_argument("--overwrite", action="store_true", help="replace an existing report")
+    report.set_defaults(run=_report)
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("inference")
+    group.add_argument("--method", choices=("mcmc", "map"), default="mcmc", help="default: mcmc")
+    group.add_argument("--num-chains", type=int, metavar="N", help="default: 4")
+    group.add_argument("--num-warmup", type=int, metavar="N", help="steps discarded from a chain")
+    group.add_argument("--num-samples", type=int, metavar="N", help="draws from each chain")
+    group.add_argument("--kernel", help="the sampler, where the model has several")
+    group.add_argument("--max-iterations", type=int, metavar="N", help="limit of the optimiser")
+    group.add_argument("--seed", type=int, default=0, help="for masks and chains (default: 0)")
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", type=Path, default=Path("out"), metavar="DIR", help="default: out")
+    group.add_argument("--overwrite", action="store_true", help="replace existing results")
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in _FIT_OPTIONS}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _demo(options: argparse.Namespace) -> int:
+    from sparsescan.scans import simulate_head, simulate_vessel
+
+    full: Scan = simulate_head() if options.kind == "mri" else simulate_vessel()
+    scan = full.undersample(_DEMO_SHARES[options.kind], seed=options.seed)
+    return _fit_and_write(scan, options, f"Simulated {options.kind.replace('mri', 'MRI')} demo")
+
+
+def _reconstruct(options: argparse.Namespace) -> int:
+    return _fit_and_write(files.open_scan(options), options, options.file.name)
+
+
+def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int:
+    result, report = options.out / "fit.nc", options.out / "report.html"
+    paths = [report, result, *files.image_paths(options)]
+    for path in paths:
+        check_destination(path, options.overwrite)
+
+    from sparsescan.fitting import fit
+
+    fitted = fit(scan, options.model, progress=not options.quiet, **fit_arguments(options))
+    fitted.save(result, overwrite=options.overwrite)  # first, so that a later failure loses nothing
+    files.write_images(fitted.image, options)
+    fitted.report(report, title=title)
+    print(fitted)
+    _print_scores(fitted)
+    print("Wrote", ", ".join(map(str, paths)))
+    return 130 if fitted.cut_short else 0
+
+
+def _print_scores(fitted: "Fit") -> None:
+    from sparsescan.diagnostics.panels import error_of
+
+    scan = fitted.scan
+    if scan.truth is not None:
+        direct = error_of(scan, scan.direct_image(), scan.truth)
+        print(
+            f"Error against the full scan: {fitted.error():.4f} ({scan.direct_name}: {direct:.4f})"
+        )
+
+
+def _report(options: argparse.Namespace) -> None:
+    from sparsescan.fitting import load
+
+    fitted = load(options.file)
+    path = check_destination(options.out or options.file.with_suffix(".html"), options.overwrite)
+    fitted.report(path, title=options.title or options.file.name)
+    print(fitted)
+    print("Wrote", path)

@@ -1,0 +1,121 @@
+"""The kept image draws of a result, and the intervals that they give."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from sparsescan._threads import thread_map
+from sparsescan.errors import InputError, ReliabilityWarning, fraction
+from sparsescan.scans.base import Scan, real_value
+from sparsescan.tree import entry, group, values_of
+
+# Work on simulated scans is bounded by this many values in all, but has at least this many draws.
+_SIMULATED_VALUES = 2**25
+_FEWEST_SIMULATED_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class JointDraws:
+    """Images shaped (chain, draw, row, column), each with its own noise variance and number."""
+
+    images: np.ndarray
+    noise_variances: np.ndarray
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, tree: xr.DataTree) -> Self:
+        require_uncertainty(tree)
+        stored = tree["image_draws"]["image"]
+        images, numbers = values_of(stored), values_of(stored["draw"])
+        posterior, constants = group(tree, "posterior"), group(tree, "constant_data")
+        variances: np.ndarray | float = 0.0
+        if "noise_variance" in posterior:
+            variances = posterior["noise_variance"].values[:, numbers]
+        elif "noise_variance" in constants:
+            variances = float(constants["noise_variance"])
+        variances = variances * tree.attrs["has_noise_likelihood"]
+        return cls(images, np.broadcast_to(variances, images.shape[:2]), numbers)
+
+    @property
+    def count(self) -> int:
+        return self.noise_variances.size
+
+    def thinned_for(self, scan: Scan) -> Self:
+        """Few enough draws to simulate a scan from each."""
+        wanted = max(_FEWEST_SIMULATED_DRAWS, _SIMULATED_VALUES // scan.data.size)
+        return self.thinned(wanted)
+
+    def thinned(self, wanted: int) -> Self:
+        step = max(1, self.count // wanted)
+        return type(self)(
+            self.images[:, ::step], self.noise_variances[:, ::step], self.numbers[::step]
+        )
+
+    def map(
+        self, function: Callable[[np.ndarray, float, np.random.Generator], np.ndarray]
+    ) -> np.ndarray:
+        """Stack `function(image, noise_variance, rng)` over the draws, chain after chain."""
+
+        def apply(index: tuple[int, ...]) -> np.ndarray:
+            rng = np.random.default_rng(index)
+            return np.asarray(function(self.images[index], float(self.noise_variances[index]), rng))
+
+        first, *others = np.ndindex(self.noise_variances.shape)
+        example = apply(first)
+        answers = np.empty((self.count, *example.shape), example.dtype)
+        answers[0] = example
+        thread_map(lambda item: answers.__setitem__(item[0], apply(item[1])), enumerate(others, 1))
+        return answers
+
+
+def require_uncertainty(tree: xr.DataTree) -> None:
+    if "image_draws" not in tree.children:
+        raise InputError(
+            f"a method='map' fit of '{entry(tree, 'model')['name']}' is a point estimate, with no "
+            "mean, spread or intervals; use .map, or fit with method='mcmc'"
+        )
+
+
+def equal_tails(values: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds along the first axis that hold a further draw with probability `prob`.
+
+    Weibull's plotting positions make that true for few draws too.
+    """
+    needed = round(2 / (1 - fraction("prob", prob))) - 1
+    if len(values) < needed:
+        warnings.warn(
+            f"A {prob:.0%} interval needs at least {needed} image draws, and {len(values)} were "
+            "kept, so it is too narrow. Raise num_samples or image_memory.",
+            ReliabilityWarning,
+            stacklevel=4,
+        )
+    flat = values.reshape(len(values), -1)
+    width = max(1, 2**20 // len(values))
+
+    def block(start: int) -> np.ndarray:
+        ordered = np.sort(real_value(flat[:, start : start + width]).T)
+        return np.quantile(ordered, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="weibull")
+
+    low, high = np.hstack(thread_map(block, range(0, flat.shape[1], width))).astype(float)
+    return low.reshape(values.shape[1:]), high.reshape(values.shape[1:])
+
+
+def credible_interval(tree: xr.DataTree, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    images = JointDraws.of(tree).images
+    return equal_tails(images.reshape(-1, *images.shape[2:]), prob)
+
+
+def predictive_interval(
+    tree: xr.DataTree, scan: Scan, prob: float
+) -> tuple[np.ndarray, np.ndarray]:
+    fraction("prob", prob)
+
+    def completed(image: np.ndarray, variance: float, rng: np.random.Generator) -> np.ndarray:
+        noise = scan.draw_noise(rng, variance) if variance else 0.0
+        return real_value(scan.complete(image, noise))
+
+    return equal_tails(JointDraws.of(tree).thinned_for(scan).map(completed), prob)

@@ -1,0 +1,274 @@
+"""The front door: `fit`, its result, and `load`."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from sparsescan.diagnostics import draws, likelihood, panels, regions
+from sparsescan.diagnostics.figures import panel_grid
+from sparsescan.diagnostics.pages import format_cell
+from sparsescan.diagnostics.report import describe_run, write_report
+from sparsescan.diagnostics.scalars import scalar_table
+from sparsescan.diagnostics.verdict import Diagnosis, diagnose
+from sparsescan.errors import InputError, ReliabilityWarning, whole_number
+from sparsescan.inference.base import IMAGE_MEMORY, Settings
+from sparsescan.inference.registry import resolve_model
+from sparsescan.io.descriptions import model_from_description, scan_from_tree
+from sparsescan.io.files import PathLike
+from sparsescan.io.results import read_result, write_result
+from sparsescan.models.base import Model
+from sparsescan.pipeline import reconstruct
+from sparsescan.scans.base import Scan, checked_image
+from sparsescan.tree import entry, group, values_of
+
+
+def fit(
+    scan: Scan,
+    model: str | Model | None = None,
+    *,
+    method: str = "mcmc",
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    kernel: str | None = None,
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    image_memory: int = IMAGE_MEMORY,
+) -> "Fit":
+    """Reconstruct a scan. Ctrl-C returns the draws made so far.
+
+    Args:
+        scan: What was measured.
+        model: A name, or an object from `sparsescan.models`. Left out: the scan's default.
+        method: "mcmc" for the posterior, or "map" for a point estimate.
+        num_chains: Chains, started apart and run side by side.
+        num_warmup: Steps to discard from each chain. Left out: the model's default.
+        num_samples: Draws from each chain. Left out: the model's default.
+        seed: The same seed gives the same result.
+        progress: Show a progress bar.
+        kernel: The sampler, where the model has several.
+        max_iterations: The limit of the model's optimiser or iterative solver.
+        tolerance: When that optimiser or solver stops.
+        image_memory: Bytes for image draws, which are thinned to fit. Means and standard
+            deviations use every draw.
+    """
+    if not isinstance(scan, Scan):
+        raise InputError(
+            f"fit needs a scan, such as ss.KSpace(kspace, mask) or ss.read(path), not a "
+            f"{type(scan).__name__}"
+        )
+    chosen = resolve_model(scan.default_model if model is None else model)
+    settings = Settings(
+        method,
+        num_chains,
+        num_warmup,
+        num_samples,
+        seed,
+        kernel,
+        max_iterations,
+        tolerance,
+        image_memory,
+    )
+    return _announced(Fit(reconstruct(scan, chosen, settings, progress), chosen))
+
+
+def load(path: PathLike) -> "Fit":
+    """Open a result written by `Fit.save`."""
+    return Fit(read_result(path))
+
+
+def _announced(result: "Fit") -> "Fit":
+    diagnosis = result.diagnose()
+    if not diagnosis.ok:
+        message = " ".join([diagnosis.headline, *diagnosis.problems])
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    return result
+
+
+class Fit:
+    """A reconstruction, its uncertainty, and the evidence for it. `fit` and `load` make one.
+
+    Images are numpy arrays in the input's units. `idata` holds everything, in ArviZ's schema.
+    """
+
+    def __init__(self, idata: xr.DataTree, model: Model | None = None) -> None:
+        self.idata = idata
+        self._model = model
+
+    @cached_property
+    def scan(self) -> Scan:
+        """The scan, with whatever calibration was estimated for it."""
+        return scan_from_tree(self.idata)
+
+    @property
+    def model(self) -> Model | None:
+        """The model; None after `load` if it held the user's own code."""
+        return self._model or model_from_description(entry(self.idata, "model"))
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether Ctrl-C stopped the run."""
+        return self.idata.attrs["cut_short"] != "no"
+
+    @property
+    def mmse(self) -> np.ndarray:
+        """The posterior mean."""
+        draws.require_uncertainty(self.idata)
+        return self._image("mmse")
+
+    @property
+    def map(self) -> np.ndarray:
+        """The mode of the image at the hyperparameters' means, or at their learned values."""
+        return self._image("map")
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The root of E|image − mmse|²."""
+        draws.require_uncertainty(self.idata)
+        return self._image("sd")
+
+    @property
+    def image(self) -> np.ndarray:
+        """The best estimate that this fit has: `mmse`, or else `map`."""
+        return panels.best_image(self.idata).copy()
+
+    @property
+    def inclusion_probability(self) -> np.ndarray:
+        """P(a frequency is active), centred like fftshift(fft2(rf))."""
+        maps = group(self.idata, "model_maps")
+        if "inclusion_probability" not in maps:
+            raise InputError(
+                "only an MCMC fit of a Bernoulli-Gaussian model has inclusion probabilities"
+            )
+        return maps["inclusion_probability"].values.copy()
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """ArviZ's table of the scalars, with their modes; for a MAP fit, the values alone."""
+        return scalar_table(self.idata, prob)
+
+    def interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Credible bounds for each pixel: its value, or its magnitude if the image is complex."""
+        return draws.credible_interval(self.idata, prob)
+
+    def predict(self) -> np.ndarray:
+        """The expected full scan: k-space shaped like the input, or the RF image."""
+        return self.scan.predict(self.image)
+
+    def predictive_interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds for the image of this scan had it been completed, noise in the gaps included."""
+        return draws.predictive_interval(self.idata, self.scan, prob)
+
+    def error(self, truth: ArrayLike | None = None) -> float:
+        """NRMSE of the magnitude or RF value against the full scan's, measured samples put back."""
+        return panels.error_of(self.scan, self.image, self._required_truth(truth))
+
+    def region(self, region: Any, prob: float = 0.9) -> regions.RegionSummary:
+        """The posterior of the mean magnitude, or RF envelope, over a mask or a pair of slices."""
+        return regions.summarise_region(self.idata, self.scan, region, prob)
+
+    def probability_brighter(self, first: Any, second: Any) -> float:
+        """The posterior probability that the first region's mean exceeds the second's."""
+        means = regions.region_means(self.idata, self.scan, first, second)
+        return float(np.mean(means[0] > means[1]))
+
+    def residuals(self) -> np.ndarray:
+        """Data less the estimate's prediction, in noise standard deviations; NaN if unmeasured."""
+        return likelihood.standardised_residuals(self.idata, self.scan, self.image)
+
+    def predictive_check(self) -> pd.DataFrame:
+        """Statistics of the residuals beside those of replicate scans, with p-values."""
+        return likelihood.predictive_table(
+            likelihood.predictive_discrepancies(self.idata, self.scan)
+        )
+
+    def diagnose(self) -> Diagnosis:
+        """Whether to trust this fit: `.ok`, and `.problems` with what to do next."""
+        return diagnose(self.idata)
+
+    def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
+        """A new fit whose chains go on for `num_samples` more draws each.
+
+        Left out, a run that was cut short is finished, and any other is doubled.
+        """
+        settings = Settings(**entry(self.idata, "settings"))
+        if settings.method != "mcmc":
+            raise InputError("only a method='mcmc' fit has chains to extend")
+        if self.model is None:
+            raise InputError("a saved result cannot hold this model's code or priors; fit again")
+        done = (
+            0
+            if self.idata.attrs["cut_short"] == "warm-up"
+            else self.idata["sample_stats"].sizes["draw"]
+        )
+        if num_samples is not None:
+            settings = replace(
+                settings, num_samples=done + whole_number("num_samples", num_samples, 1)
+            )
+        elif not self.cut_short:
+            settings = replace(settings, num_samples=2 * done)
+        tree = reconstruct(self.scan, self.model, settings, progress, self.idata)
+        return _announced(Fit(tree, self.model))
+
+    def plot(self, kind: str = "images", *, truth: ArrayLike | None = None) -> Figure:
+        """Draw the "images", the "model"'s own maps, the "convergence" maps or the "traces"."""
+        makers = {
+            "images": lambda tree: panels.image_panels(tree, self.scan, self._truth(truth)),
+            "model": panels.model_panels,
+            "convergence": panels.convergence_panels,
+            "traces": panels.trace_panels,
+        }
+        if kind not in makers:
+            raise InputError(f"kind must be one of {', '.join(makers)}, not {kind!r}")
+        chosen = makers[kind](self.idata)
+        if not chosen:
+            raise InputError(f"this fit has no {kind} to plot; fit with method='mcmc'")
+        return panel_grid(chosen, 4 if kind in ("traces", "convergence") or len(chosen) == 4 else 3)
+
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str = "Reconstruction report",
+        truth: ArrayLike | None = None,
+    ) -> Path:
+        """Write one self-contained HTML file."""
+        write_report(path, self.idata, self.scan, self.diagnose(), self._truth(truth), title, True)
+        return Path(path)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write one netCDF file, which `load`, xarray and ArviZ open."""
+        write_result(self.idata, path, overwrite)
+        return Path(path)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {describe_run(self.idata, self.scan)}>\n{self.diagnose()!r}"
+
+    def _repr_html_(self) -> str:
+        heading = f"<p><b>Fit</b>: {escape(describe_run(self.idata, self.scan))}</p>"
+        table = self.summary().to_html(float_format=format_cell)
+        return heading + self.diagnose()._repr_html_() + table
+
+    def _image(self, name: str) -> np.ndarray:
+        return values_of(self.idata["image_summary"][name]).copy()
+
+    def _truth(self, truth: ArrayLike | None) -> np.ndarray | None:
+        if truth is None:
+            return self.scan.truth
+        return checked_image("truth", truth, self.scan.image_shape)
+
+    def _required_truth(self, truth: ArrayLike | None) -> np.ndarray:
+        known = self._truth(truth)
+        if known is None:
+            raise InputError("the truth is unknown; pass truth=, the image of the full scan")
+        return known

@@ -1,0 +1,114 @@
+"""One Markov chain: its compiled steps, and the bounded record of what it has drawn."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from sparsescan.inference.base import ImageDraw, Record, Sampler
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def start_chain(
+    sampler: Sampler, num_warmup: int, rng_key: jax.Array, start: Any, data: Any
+) -> Any:
+    state = sampler.kernel(data).init(rng_key, num_warmup, start, (), {})
+    # A weakly typed start would compile the step twice.
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, _dtype(leaf)), state)
+
+
+def _dtype(leaf: Any) -> np.dtype:
+    return np.dtype(jax.numpy.asarray(leaf).dtype)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def step_chain(sampler: Sampler, num_warmup: int, state: Any, data: Any) -> tuple[Any, Record]:
+    kernel = sampler.kernel(data)
+    # numpyro kernels build their step in `init`. The compiler drops the unused state.
+    kernel.init(state.rng_key, num_warmup, state.z, (), {})
+    new = kernel.sample(state, (), {})
+    new = jax.tree.map(lambda old, leaf: jax.lax.convert_element_type(leaf, old.dtype), state, new)
+    return new, sampler.record(new, data)
+
+
+@partial(jax.jit, static_argnums=0)
+def draw_image(
+    sampler: Sampler, rng_key: jax.Array, index: int, state: Any, data: Any
+) -> ImageDraw:
+    return sampler.image(jax.random.fold_in(rng_key, index), state, data)
+
+
+@dataclass
+class Moments:
+    """A running mean and sum of squared deviations (Welford), in double precision."""
+
+    count: int = 0
+    mean: Any = 0.0
+    squares: Any = 0.0
+
+    def add(self, value: np.ndarray) -> None:
+        value = value.astype(np.result_type(value, float))
+        self.count += 1
+        step = value - self.mean
+        self.mean = self.mean + step / self.count
+        self.squares = self.squares + (step * step.conj()).real * (1 - 1 / self.count)
+
+    @classmethod
+    def pooled(cls, parts: list[Self]) -> Self:
+        count = sum(part.count for part in parts)
+        mean = sum(part.count * part.mean for part in parts) / count
+        squares = sum(part.squares + part.count * np.abs(part.mean - mean) ** 2 for part in parts)
+        return cls(count, mean, squares)
+
+    @property
+    def sd(self) -> np.ndarray:
+        """NaN after a single value, which says nothing about the spread."""
+        return np.sqrt(self.squares / (self.count - 1 or np.nan))
+
+
+@dataclass
+class Chain:
+    """A chain's state and draws, in the model's units.
+
+    Attributes:
+        steps: Steps taken, warm-up included.
+        records: Hyperparameters and statistics of every draw.
+        moments: Of "image", of "image_mean" if the sampler gives one, and of its maps.
+        images: The kept image draws, by draw number.
+        stride: One image draw in this many is kept.
+        best_maps: The maps of the image draw with the highest log density, `best_lp`.
+    """
+
+    state: Any
+    image_key: np.ndarray
+    steps: int = 0
+    records: list[Record] = field(default_factory=list)
+    moments: dict[str, Moments] = field(default_factory=dict)
+    images: dict[int, np.ndarray] = field(default_factory=dict)
+    stride: int = 1
+    failed_solves: int = 0
+    best_lp: float = -np.inf
+    best_maps: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add_image(self, draw: ImageDraw, memory: int) -> None:
+        """Count the latest record's image in the moments, and keep it if `memory` allows."""
+        image = np.asarray(draw.image)
+        maps = {name: np.asarray(value) for name, value in draw.maps.items()}
+        values = {"image": image, **maps}
+        if draw.mean is not None:
+            values["image_mean"] = np.asarray(draw.mean)
+        for name, value in values.items():
+            self.moments.setdefault(name, Moments()).add(value)
+        self.failed_solves += not draw.solved
+        lp = float(self.records[-1].stats["lp"])
+        if lp > self.best_lp or not self.best_maps:
+            self.best_lp, self.best_maps = lp, maps
+        if (self.moments["image"].count - 1) % self.stride == 0:
+            kept = image.astype(np.complex64 if np.iscomplexobj(image) else np.float32)
+            self.images[len(self.records) - 1] = kept
+            # Halving keeps the draws evenly spaced however long the run turns out to be.
+            if len(self.images) > max(1, memory // kept.nbytes):
+                self.images = dict(list(self.images.items())[::2])
+                self.stride *= 2

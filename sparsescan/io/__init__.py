@@ -1,0 +1,1 @@
+"""Scan files, result files and image export."""

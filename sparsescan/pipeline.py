@@ -1,0 +1,169 @@
+"""From a scan and a model to a result's tree."""
+
+import json
+import platform
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from sparsescan._version import __version__
+from sparsescan.diagnostics.convergence import convergence_maps
+from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
+from sparsescan.inference.base import Engine, Estimate, Settings
+from sparsescan.inference.chain import Chain, Moments
+from sparsescan.inference.registry import engine_for
+from sparsescan.inference.runner import Runner
+from sparsescan.io.chains import chain_groups, image_draws_group, restore_chain
+from sparsescan.io.descriptions import describe_model, scan_groups
+from sparsescan.models.base import Model
+from sparsescan.scans.base import Scan
+from sparsescan.tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
+
+_LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")
+
+
+def reconstruct(
+    scan: Scan, model: Model, settings: Settings, progress: bool, earlier: xr.DataTree | None = None
+) -> xr.DataTree:
+    """Fit the model. With `earlier`, its chains go on until they have `settings.num_samples`."""
+    began = time.perf_counter()
+    model.check_scan(scan)
+    engine_type = engine_for(model)
+    with jax.enable_x64(engine_type.double_precision):
+        engine = engine_type(model, scan.calibrated(), settings)
+        tree = _optimise(engine) if settings.method == "map" else _sample(engine, progress, earlier)
+    before = 0.0 if earlier is None else earlier.attrs["seconds"]
+    tree.attrs["seconds"] = before + time.perf_counter() - began
+    return tree
+
+
+def _optimise(engine: Engine) -> xr.DataTree:
+    estimate, scale = engine.optimise(), engine.bound.scale
+    images, groups, notes = {"map": estimate.image}, {}, []
+    if estimate.draws is not None:
+        spread = np.sqrt(np.mean(np.abs(estimate.draws - estimate.image) ** 2, axis=0))
+        images |= {"mmse": estimate.image, "sd": spread if estimate.sd is None else estimate.sd}
+        single = np.complex64 if np.iscomplexobj(estimate.draws) else np.float32
+        draws = (estimate.draws[None] * scale).astype(single, copy=False)
+        groups["image_draws"] = image_draws_group(draws, range(len(estimate.draws)))
+        notes.append(
+            "The uncertainty is empirical Bayes: it takes the hyperparameters as known. "
+            f"Intervals{' and the standard deviation' if estimate.sd is None else ''} come from "
+            f"{len(estimate.draws)} draws of the Gaussian posterior at those values."
+        )
+    estimate = replace(estimate, notes=(*estimate.notes, *notes))
+    known = engine.fixed() | estimate.parameters
+    return _assemble(engine, engine.settings, estimate, images, known, estimate.maps, groups)
+
+
+def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.DataTree:
+    plan, asked = engine.plan(), engine.settings
+    num_warmup = plan.num_warmup if asked.num_warmup is None else asked.num_warmup
+    num_samples = asked.num_samples or plan.num_samples
+    settings = replace(asked, kernel=plan.kernel, num_warmup=num_warmup, num_samples=num_samples)
+    runner = Runner(plan, settings, num_warmup)
+    chains = [runner.start(index) for index in range(settings.num_chains)]
+    if earlier is not None:
+        chains = [restore_chain(earlier, i, fresh, engine) for i, fresh in enumerate(chains)]
+    finished = runner.run(chains, num_samples, progress)
+
+    groups = chain_groups(chains, engine)
+    means = {
+        str(name): draws.values.mean(axis=(0, 1)) / engine.unit(str(name))
+        for name, draws in groups["posterior"].data_vars.items()
+    }
+    estimate = engine.mode(engine.fixed() | means, chains)
+    failed = sum(chain.failed_solves for chain in chains)
+    estimate = replace(estimate, notes=(*plan.notes, *estimate.notes))
+    images, maps = _moments(chains)
+    convergence = convergence_maps(values_of(groups["image_draws"]["image"]))
+    groups["image_convergence"] = _image_group(convergence)
+    images["map"] = estimate.image
+    tree = _assemble(
+        engine, settings, estimate, images, engine.fixed(), maps | dict(estimate.maps), groups
+    )
+    tree.attrs["failed_solves"] = failed
+    if not finished:
+        tree.attrs["cut_short"] = "warm-up" if chains[0].steps <= num_warmup else "sampling"
+    if engine.model.has_noise_likelihood:
+        log_likelihood = pointwise_log_likelihood(tree, engine.scan)
+        if log_likelihood is not None:
+            tree["log_likelihood"] = xr.DataTree(log_likelihood)
+    return tree
+
+
+def _moments(chains: list[Chain]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The image's mean and spread over all draws, and the same for the model's maps."""
+    pooled = {name: Moments.pooled([c.moments[name] for c in chains]) for name in chains[0].moments}
+    image = pooled.pop("image")
+    mmse = pooled.pop("image_mean", image).mean
+    images = {"mmse": mmse, "sd": np.hypot(image.sd, np.abs(image.mean - mmse))}
+    maps = {}
+    for name, moments in pooled.items():
+        maps[name] = moments.mean
+        if chains[0].best_maps[name].dtype == bool:
+            # An indicator that never moves has no R-hat, so each chain's own mean is kept.
+            maps[f"{name}_by_chain"] = np.array([chain.moments[name].mean for chain in chains])
+        else:
+            maps[f"{name}_sd"] = moments.sd
+    return images, maps
+
+
+def _image_group(images: Mapping[str, np.ndarray]) -> xr.Dataset:
+    return xr.Dataset({name: variable(name, image, IMAGE_DIMS) for name, image in images.items()})
+
+
+def _assemble(
+    engine: Engine,
+    settings: Settings,
+    estimate: Estimate,
+    images: Mapping[str, np.ndarray],
+    known: Mapping[str, Any],
+    maps: Mapping[str, np.ndarray],
+    groups: dict[str, xr.Dataset],
+) -> xr.DataTree:
+    model, scale = engine.model, np.float64(engine.bound.scale)
+    constants = {n: variable(n, np.asarray(v, float) * engine.unit(n)) for n, v in known.items()}
+    titled = {
+        name: variable(name, value, ("chain",) if name.endswith("_by_chain") else ())
+        for name, value in maps.items()
+    }
+    for name in titled.keys() & model.map_titles.keys():
+        titled[name].attrs["long_name"] = model.map_titles[name]
+    trace = {name: variable(name, value, ("iteration",)) for name, value in estimate.trace.items()}
+    groups = (
+        groups
+        | scan_groups(engine.scan)
+        | {
+            "image_summary": _image_group(
+                {n: np.asarray(image) * scale for n, image in images.items()}
+            ),
+            "constant_data": xr.Dataset(constants),
+            "model_maps": xr.Dataset(titled),
+            "optimiser": xr.Dataset(trace, attrs={"converged": int(estimate.converged)}),
+        }
+    )
+    versions = {"sparsescan": __version__, "python": platform.python_version()}
+    entries = {
+        "model": describe_model(model),
+        "equations": model.equations,
+        "settings": asdict(settings),
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "notes": (*engine.scan.notes, *engine.bound.notes, *estimate.notes),
+        "problems": (*engine.scan.problems(), *engine.bound.problems, *estimate.problems),
+    }
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {
+        "sparsescan_format": FORMAT_VERSION,
+        "cut_short": "no",
+        "failed_solves": 0,
+        "has_noise_likelihood": int(model.has_noise_likelihood),
+        **{name: json.dumps(value) for name, value in entries.items()},
+    }
+    return tree

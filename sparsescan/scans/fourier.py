@@ -1,0 +1,32 @@
+"""The centred, orthonormal Fourier transform over the last two axes."""
+
+import numpy as np
+import scipy.fft
+
+PLANE = (-2, -1)
+
+
+def to_image(kspace: np.ndarray) -> np.ndarray:
+    shifted = np.fft.ifftshift(kspace, PLANE)
+    return np.fft.fftshift(scipy.fft.ifft2(shifted, norm="ortho"), PLANE)
+
+
+def to_kspace(image: np.ndarray) -> np.ndarray:
+    shifted = np.fft.ifftshift(image, PLANE)
+    return np.fft.fftshift(scipy.fft.fft2(shifted, norm="ortho"), PLANE)
+
+
+def offsets(size: int) -> np.ndarray:
+    """Signed distance of each index from the centre of a centred axis."""
+    return np.arange(size) - size // 2
+
+
+def difference_spectrum(shape: tuple[int, ...]) -> np.ndarray:
+    """Eigenvalues of DᵀD, in FFT order, for periodic first differences along both axes."""
+    rows, columns = (4 * np.sin(np.pi * np.fft.fftfreq(size)) ** 2 for size in shape)
+    return rows[:, None] + columns
+
+
+def complex_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """White noise with unit variance in each of the real and imaginary parts."""
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)

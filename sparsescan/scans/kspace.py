@@ -1,0 +1,240 @@
+"""Cartesian MRI."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsescan._pytree import Array, pytree
+from sparsescan.errors import InputError, whole_number
+from sparsescan.scans.base import (
+    Scan,
+    checked_image,
+    checked_mask,
+    measured_only,
+    normal_log_density,
+    numeric,
+)
+from sparsescan.scans.centre import low_resolution_window
+from sparsescan.scans.coils import espirit, mix_coils, whitening_matrix
+from sparsescan.scans.fourier import PLANE, complex_noise, to_image, to_kspace
+from sparsescan.scans.noise import estimate_noise_covariance
+from sparsescan.scans.patterns import variable_density_rows
+
+
+@pytree
+class CartesianOperator:
+    """A x = mask · F(sensitivities · x), with F the centred, orthonormal Fourier transform."""
+
+    mask: Array
+    sensitivities: Array
+
+    def forward(self, image: jax.Array) -> jax.Array:
+        shifted = jnp.fft.ifftshift(self.sensitivities * image, PLANE)
+        return self.mask * jnp.fft.fftshift(jnp.fft.fft2(shifted, norm="ortho"), PLANE)
+
+    def adjoint(self, data: jax.Array) -> jax.Array:
+        shifted = jnp.fft.ifftshift(self.mask * data, PLANE)
+        images = jnp.fft.fftshift(jnp.fft.ifft2(shifted, norm="ortho"), PLANE)
+        return (self.sensitivities.conj() * images).reshape(-1, *images.shape[-2:]).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KSpace(Scan):
+    """Centred Cartesian k-space, shaped (ky, kx) or (coil, ky, kx).
+
+    Args:
+        data: The samples. Those outside the mask are never read, and may be NaN.
+        mask: What was measured, shaped (ky,) for whole rows or (ky, kx). Left out: everything.
+        sensitivities: Coil maps shaped like `data`. Left out: ESPIRiT's.
+        noise_covariance: Covariance between coils of the noise's real part, (coil, coil), or its
+            variance for one coil. Left out: estimated from the scan.
+        virtual_coils: Compress to this many coils inside the fit, for speed.
+        estimated: Which of the two calibrations above came from the data. `calibrated` sets it.
+    """
+
+    mask: np.ndarray = None  # type: ignore[assignment]
+    _: KW_ONLY
+    sensitivities: np.ndarray | None = None
+    noise_covariance: np.ndarray | None = None
+    virtual_coils: int | None = None
+    estimated: tuple[str, ...] = ()
+
+    default_model = "lorentzian"
+
+    def __post_init__(self) -> None:
+        data = numeric("k-space", self.data).astype(complex, copy=False)
+        if data.ndim not in (2, 3) or min(data.shape[-2:]) < 2 or not data.size:
+            raise InputError(
+                f"k-space must have shape (ky, kx) or (coil, ky, kx), at least 2×2, "
+                f"not {data.shape}"
+            )
+        plane = data.shape[-2:]
+        mask = np.ones(plane[0], bool) if self.mask is None else checked_mask(self.mask)
+        if mask.shape not in (plane[:1], plane):
+            raise InputError(
+                f"the mask has shape {mask.shape}, but k-space of shape {data.shape} needs a "
+                f"mask of shape {plane[:1]} or {plane}"
+            )
+        self._set(data=data, mask=mask, estimated=tuple(self.estimated))
+        self._set(data=measured_only("k-space", data, self.plane_mask))
+        self._check_calibration()
+        self._check_common_fields()
+
+    def _check_calibration(self) -> None:
+        coils = self.num_coils
+        if self.sensitivities is not None:
+            maps = checked_image("sensitivities", self.sensitivities, self.data.shape)
+            if not maps.any():
+                raise InputError("the sensitivities are all zero")
+            self._set(sensitivities=maps.astype(complex))
+        if self.noise_covariance is not None:
+            given = np.atleast_2d(self.noise_covariance)
+            covariance = checked_image("noise_covariance", given, (coils, coils)).astype(complex)
+            asymmetry = np.abs(covariance - covariance.conj().T).max()
+            if (
+                asymmetry > 1e-5 * np.abs(covariance).max()
+                or min(np.linalg.eigvalsh(covariance)) <= 0
+            ):
+                raise InputError("noise_covariance must be Hermitian and positive definite")
+            self._set(noise_covariance=covariance)
+        if self.virtual_coils is not None:
+            self._set(virtual_coils=whole_number("virtual_coils", self.virtual_coils, 1))
+            if self.virtual_coils > coils:
+                raise InputError(f"virtual_coils is {self.virtual_coils}, but the scan has {coils}")
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.data.shape[-2], self.data.shape[-1]
+
+    @property
+    def num_coils(self) -> int:
+        return len(self._coil_data)
+
+    @property
+    def plane_mask(self) -> np.ndarray:
+        """The mask, shaped (ky, kx)."""
+        return np.broadcast_to(self.mask.reshape(len(self.mask), -1), self.image_shape)
+
+    @property
+    def measured(self) -> np.ndarray:
+        return np.broadcast_to(self.plane_mask, self.data.shape)
+
+    @property
+    def noise_variance(self) -> float:
+        """Variance of each noise component, averaged over the coils."""
+        return float(np.trace(self._covariance).real / self.num_coils)
+
+    @property
+    def _coil_data(self) -> np.ndarray:
+        return self.data.reshape(-1, *self.image_shape)
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        if self.noise_covariance is not None:
+            return self.noise_covariance
+        return estimate_noise_covariance(self._coil_data, self.plane_mask)
+
+    @property
+    def _maps(self) -> np.ndarray:
+        if self.sensitivities is not None:
+            return self.sensitivities
+        if self.num_coils == 1:
+            return np.ones(self.data.shape)
+        return espirit(self.data, self.plane_mask, self._covariance)
+
+    def calibrated(self) -> Self:
+        """This scan with its noise covariance and, for many coils, its maps filled in."""
+        scan = self
+        if scan.noise_covariance is None:
+            estimated = (*scan.estimated, "noise_covariance")
+            scan = replace(scan, noise_covariance=scan._covariance, estimated=estimated)
+        if scan.sensitivities is None and scan.num_coils > 1:
+            estimated = (*scan.estimated, "sensitivities")
+            scan = replace(scan, sensitivities=scan._maps, estimated=estimated)
+        return scan
+
+    def operator(self) -> CartesianOperator:
+        return CartesianOperator(self.plane_mask, self._maps)
+
+    def whitened(self) -> tuple[CartesianOperator, np.ndarray]:
+        """An operator and (coil, ky, kx) data whose noise is independent, at `noise_variance`."""
+        scan = self.calibrated()
+        matrix = whitening_matrix(scan._coil_data, scan._covariance, scan.virtual_coils)
+        maps = mix_coils(matrix, scan._maps.reshape(scan._coil_data.shape))
+        return CartesianOperator(scan.plane_mask, maps), mix_coils(matrix, scan._coil_data)
+
+    def direct_image(self) -> np.ndarray:
+        return self._combine(self.data)
+
+    def predict(self, image: np.ndarray) -> np.ndarray:
+        return to_kspace(self._maps * image)
+
+    def complete(self, image: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        return self._combine(np.where(self.plane_mask, self.data, self.predict(image) + noise))
+
+    def _combine(self, kspace: np.ndarray) -> np.ndarray:
+        """One coil's complex image, or the root sum of squares of many."""
+        images = to_image(kspace).reshape(self._coil_data.shape)
+        return images[0] if self.num_coils == 1 else np.linalg.norm(images, axis=0)
+
+    def draw_noise(self, rng: np.random.Generator, variance: float) -> np.ndarray:
+        white = complex_noise(rng, self._coil_data.shape)
+        return mix_coils(self._noise_root(variance), white).reshape(self.data.shape)
+
+    def _noise_root(self, variance: float) -> np.ndarray:
+        return np.linalg.cholesky(self._covariance * (variance / self.noise_variance))
+
+    def noise_power(self, variance: float) -> np.ndarray:
+        relative = np.diag(self._covariance).real / self.noise_variance
+        return 2 * variance * relative.reshape(*self.data.shape[:-2], 1, 1)
+
+    def log_likelihood(self, image: np.ndarray, variance: float) -> np.ndarray:
+        root = self._noise_root(variance)
+        residual = (self.data - self.predict(image)).reshape(self._coil_data.shape)
+        density = normal_log_density(mix_coils(np.linalg.inv(root), residual), 2.0)
+        density -= 2 * np.log(np.diag(root).real)[:, None, None]
+        return density.reshape(self.data.shape) * self.measured
+
+    def units(self) -> np.ndarray:
+        """Whole rows or columns where the mask keeps them whole, and otherwise points."""
+        mask = self.plane_mask
+        rows, columns = np.indices(mask.shape)
+        if (mask == mask[:, :1]).all():
+            labels = rows
+        elif (mask == mask[:1]).all():
+            labels = columns
+        else:
+            labels = rows * mask.shape[1] + columns
+        return np.broadcast_to(np.where(mask, labels, -1), self.data.shape)
+
+    def calibration_region(self) -> np.ndarray:
+        return np.broadcast_to(low_resolution_window(self.plane_mask) > 0, self.data.shape)
+
+    def without(self, held_out: np.ndarray) -> Self:
+        mask = self.plane_mask & ~held_out.reshape(-1, *self.image_shape).any(axis=0)
+        return self._with_mask(mask, self.truth)
+
+    def undersample(self, share: float, *, seed: int = 0) -> "KSpace":
+        """Keep a variable-density share of the rows of a full scan."""
+        rows = np.asarray(self.plane_mask.any(axis=1))
+        span = np.flatnonzero(rows)
+        if not rows[span[0] : span[-1] + 1].all() or self.share < 0.5:
+            raise InputError(
+                f"only a full scan can be undersampled, and this one has {self.share:.0%} of "
+                "its samples"
+            )
+        kept = variable_density_rows(len(rows), share, seed=seed)
+        mask = self.mask & (kept if self.mask.ndim == 1 else kept[:, None])
+        return self._with_mask(mask, self.direct_image())
+
+    def _with_mask(self, mask: np.ndarray, truth: np.ndarray | None) -> Self:
+        # Estimates made from the dropped samples must go with them.
+        forgotten: dict[str, Any] = dict.fromkeys(self.estimated)
+        return replace(self, mask=mask, truth=truth, estimated=(), **forgotten)
+
+    def __repr__(self) -> str:
+        coils = f", {self.num_coils} coils>" if self.num_coils > 1 else ">"
+        return super().__repr__()[:-1] + coils
