@@ -1,3 +1,4 @@
+from . import baselines as baselines
 from . import inference as inference
 from . import metrics as metrics
 from . import models as models
@@ -12,3 +13,5 @@ from .io.reading import read as read
 from .scans.kspace import KSpace as KSpace
 from .scans.rf import RFProjections as RFProjections
 from .scans.rf import RFSamples as RFSamples
+from . import studies as studies
+from .studies.comparison import compare as compare

@@ -27,7 +27,7 @@ from sparsescan.io.files import PathLike
 from sparsescan.io.results import read_result, write_result
 from sparsescan.models.base import Model
 from sparsescan.pipeline import reconstruct
-from sparsescan.scans.base import Scan, checked_image
+from sparsescan.scans.base import Scan, known_truth, require_scan
 from sparsescan.tree import entry, group, values_of
 
 
@@ -63,11 +63,7 @@ def fit(
         image_memory: Bytes for image draws, which are thinned to fit. Means and standard
             deviations use every draw.
     """
-    if not isinstance(scan, Scan):
-        raise InputError(
-            f"fit needs a scan, such as ss.KSpace(kspace, mask) or ss.read(path), not a "
-            f"{type(scan).__name__}"
-        )
+    require_scan(scan)
     chosen = resolve_model(scan.default_model if model is None else model)
     settings = Settings(
         method,
@@ -171,7 +167,7 @@ class Fit:
 
     def error(self, truth: ArrayLike | None = None) -> float:
         """NRMSE of the magnitude or RF value against the full scan's, measured samples put back."""
-        return panels.error_of(self.scan, self.image, self._required_truth(truth))
+        return panels.error_of(self.scan, self.image, known_truth(self.scan, truth))
 
     def region(self, region: Any, prob: float = 0.9) -> regions.RegionSummary:
         """The posterior of the mean magnitude, or RF envelope, over a mask or a pair of slices."""
@@ -243,7 +239,7 @@ class Fit:
         truth: ArrayLike | None = None,
     ) -> Path:
         """Write one self-contained HTML file."""
-        write_report(path, self.idata, self.scan, self.diagnose(), self._truth(truth), title, True)
+        write_report(path, self.idata, self.scan, self.diagnose(), self._truth(truth), title)
         return Path(path)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -263,12 +259,4 @@ class Fit:
         return values_of(self.idata["image_summary"][name]).copy()
 
     def _truth(self, truth: ArrayLike | None) -> np.ndarray | None:
-        if truth is None:
-            return self.scan.truth
-        return checked_image("truth", truth, self.scan.image_shape)
-
-    def _required_truth(self, truth: ArrayLike | None) -> np.ndarray:
-        known = self._truth(truth)
-        if known is None:
-            raise InputError("the truth is unknown; pass truth=, the image of the full scan")
-        return known
+        return self.scan.truth if truth is None else known_truth(self.scan, truth)

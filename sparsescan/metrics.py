@@ -9,7 +9,7 @@ from sparsescan.scans.base import checked_image, finite, real_value
 
 __all__ = ["nrmse", "psnr", "ssim"]
 
-_SSIM_WINDOW = 11
+SSIM_WINDOW = 11
 
 
 def nrmse(estimate: ArrayLike, truth: ArrayLike) -> float:
@@ -32,7 +32,7 @@ def ssim(estimate: ArrayLike, truth: ArrayLike) -> float:
     minimum.
     """
     estimate, truth = (real_value(image) for image in _pair(estimate, truth))
-    if truth.ndim != 2 or min(truth.shape) < _SSIM_WINDOW:
+    if truth.ndim != 2 or min(truth.shape) < SSIM_WINDOW:
         raise InputError(f"SSIM needs a 2-D image of at least 11×11, not shape {truth.shape}")
     if not np.ptp(truth):
         raise InputError("SSIM is undefined for a constant truth")

@@ -11,12 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from sparsescan._version import __version__
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
 from sparsescan.inference.base import Engine, Estimate, Settings
-from sparsescan.inference.chain import Chain, Moments
+from sparsescan.inference.chain import Chain, Moments, parameter_means
 from sparsescan.inference.registry import engine_for
 from sparsescan.inference.runner import Runner
 from sparsescan.io.chains import chain_groups, image_draws_group, restore_chain
@@ -35,7 +36,9 @@ def reconstruct(
     began = time.perf_counter()
     model.check_scan(scan)
     engine_type = engine_for(model)
-    with jax.enable_x64(engine_type.double_precision):
+    # The chains and draws already fill the cores, and BLAS threads would only fight them.
+    blas_threads = 1 if settings.method == "mcmc" else None
+    with jax.enable_x64(engine_type.double_precision), threadpool_limits(blas_threads, "blas"):
         engine = engine_type(model, scan.calibrated(), settings)
         tree = _optimise(engine) if settings.method == "map" else _sample(engine, progress, earlier)
     before = 0.0 if earlier is None else earlier.attrs["seconds"]
@@ -44,13 +47,13 @@ def reconstruct(
 
 
 def _optimise(engine: Engine) -> xr.DataTree:
-    estimate, scale = engine.optimise(), engine.bound.scale
+    estimate = engine.optimise()
     images, groups, notes = {"map": estimate.image}, {}, []
     if estimate.draws is not None:
         spread = np.sqrt(np.mean(np.abs(estimate.draws - estimate.image) ** 2, axis=0))
         images |= {"mmse": estimate.image, "sd": spread if estimate.sd is None else estimate.sd}
         single = np.complex64 if np.iscomplexobj(estimate.draws) else np.float32
-        draws = (estimate.draws[None] * scale).astype(single, copy=False)
+        draws = engine.in_input_units(estimate.draws[None]).astype(single)
         groups["image_draws"] = image_draws_group(draws, range(len(estimate.draws)))
         notes.append(
             "The uncertainty is empirical Bayes: it takes the hyperparameters as known. "
@@ -73,12 +76,8 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
         chains = [restore_chain(earlier, i, fresh, engine) for i, fresh in enumerate(chains)]
     finished = runner.run(chains, num_samples, progress)
 
+    estimate = engine.mode(engine.fixed() | parameter_means(chains), chains)
     groups = chain_groups(chains, engine)
-    means = {
-        str(name): draws.values.mean(axis=(0, 1)) / engine.unit(str(name))
-        for name, draws in groups["posterior"].data_vars.items()
-    }
-    estimate = engine.mode(engine.fixed() | means, chains)
     failed = sum(chain.failed_solves for chain in chains)
     estimate = replace(estimate, notes=(*plan.notes, *estimate.notes))
     images, maps = _moments(chains)
@@ -128,7 +127,13 @@ def _assemble(
     maps: Mapping[str, np.ndarray],
     groups: dict[str, xr.Dataset],
 ) -> xr.DataTree:
-    model, scale = engine.model, np.float64(engine.bound.scale)
+    model = engine.model
+    images = {
+        name: image * np.float64(engine.bound.scale)
+        if name == "sd"
+        else engine.in_input_units(image)
+        for name, image in images.items()
+    }
     constants = {n: variable(n, np.asarray(v, float) * engine.unit(n)) for n, v in known.items()}
     titled = {
         name: variable(name, value, ("chain",) if name.endswith("_by_chain") else ())
@@ -141,9 +146,7 @@ def _assemble(
         groups
         | scan_groups(engine.scan)
         | {
-            "image_summary": _image_group(
-                {n: np.asarray(image) * scale for n, image in images.items()}
-            ),
+            "image_summary": _image_group(images),
             "constant_data": xr.Dataset(constants),
             "model_maps": xr.Dataset(titled),
             "optimiser": xr.Dataset(trace, attrs={"converged": int(estimate.converged)}),
@@ -156,7 +159,7 @@ def _assemble(
         "settings": asdict(settings),
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "notes": (*engine.scan.notes, *engine.bound.notes, *estimate.notes),
-        "problems": (*engine.scan.problems(), *engine.bound.problems, *estimate.problems),
+        "problems": (*engine.scan.problems(), *estimate.problems),
     }
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sparsescan._version import __version__
-from sparsescan.cli import files, reconstruct
+from sparsescan.cli import files, reconstruct, studies
 from sparsescan.errors import InputError, ReliabilityWarning
 
 _BAD_INPUT = 2
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"sparsescan {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (reconstruct, files):
+    for module in (reconstruct, files, studies):
         module.add_commands(commands)
     try:
         options = parser.parse_args(arguments)

@@ -112,10 +112,14 @@ def credible_interval(tree: xr.DataTree, prob: float) -> tuple[np.ndarray, np.nd
 def predictive_interval(
     tree: xr.DataTree, scan: Scan, prob: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    fraction("prob", prob)
+    return equal_tails(completed_draws(tree, scan), prob)
+
+
+def completed_draws(tree: xr.DataTree, scan: Scan) -> np.ndarray:
+    """Draws of the image that this scan would have given, had it been completed."""
 
     def completed(image: np.ndarray, variance: float, rng: np.random.Generator) -> np.ndarray:
         noise = scan.draw_noise(rng, variance) if variance else 0.0
         return real_value(scan.complete(image, noise))
 
-    return equal_tails(JointDraws.of(tree).thinned_for(scan).map(completed), prob)
+    return JointDraws.of(tree).thinned_for(scan).map(completed)

@@ -48,7 +48,6 @@ def write_page(
     subtitle: str,
     verdict: Verdict,
     sections: Sequence[Section],
-    overwrite: bool,
 ) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sparsescan.diagnostics"),
@@ -58,7 +57,7 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters |= {"cell": format_cell, "data_url": data_url}
-    with atomic_path(path, overwrite) as temporary:
+    with atomic_path(path, overwrite=True) as temporary:
         page = environment.get_template("page.html").render(
             title=title, subtitle=subtitle, verdict=verdict, sections=sections, version=__version__
         )

@@ -43,7 +43,6 @@ def write_report(
     diagnosis: Diagnosis,
     truth: np.ndarray | None,
     title: str,
-    overwrite: bool,
 ) -> None:
     if not diagnosis.ok:
         meaning = ""
@@ -57,7 +56,7 @@ def write_report(
         meaning = "The optimiser met its tolerance. This is a mode, not a full posterior."
     verdict = Verdict(diagnosis.ok, diagnosis.headline, meaning, diagnosis.problems)
     sections = list(_sections(tree, scan, diagnosis, truth))
-    write_page(path, title, describe_run(tree, scan), verdict, sections, overwrite)
+    write_page(path, title, describe_run(tree, scan), verdict, sections)
 
 
 def _sections(

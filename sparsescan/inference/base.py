@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Values = dict[str, Any]
 
 IMAGE_MEMORY = 256 * 2**20
+_GAUSSIAN_DRAW_PIXELS = 2**19
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,14 @@ class Settings:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", fraction("tolerance", self.tolerance))
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """From keywords that a caller passes on, with a clear error for an unknown one."""
+        known = [item.name for item in fields(cls)]
+        if unknown := [name for name in options if name not in known]:
+            raise InputError(f"fit has no option '{unknown[0]}'; it has {', '.join(known)}")
+        return cls(**options)
 
 
 class Record(NamedTuple):
@@ -164,15 +173,26 @@ class Engine(ABC):
     def mode(self, means: Values, chains: list["Chain"]) -> Estimate:
         """The mode of the image at `means`: every hyperparameter's fixed value or mean."""
 
+    @property
+    def num_gaussian_draws(self) -> int:
+        """How many draws a MAP fit makes for its intervals: 19 is the fewest that give 90%."""
+        affordable = _GAUSSIAN_DRAW_PIXELS // np.prod(self.scan.image_shape)
+        return self.settings.num_samples or int(np.clip(affordable, 19, 199))
+
+    def draw_key(self, index: int) -> np.ndarray:
+        return np.random.default_rng([self.settings.seed, index]).integers(
+            2**32, size=2, dtype=np.uint32
+        )
+
+    def in_input_units(self, image: np.ndarray) -> np.ndarray:
+        """The model's image as the user sees it."""
+        return (image + self.bound.offset) * np.float64(self.bound.scale)
+
     def unit(self, name: str) -> float:
         """What a value in the model's units is multiplied by, to give the input's units."""
         return self.bound.scale ** self.model.unit_powers.get(name, 0)
 
     def fixed(self) -> Values:
         """The hyperparameters that are not inferred, in the model's units."""
-        settings = {name: getattr(self.density, name, None) for name in self.model.unit_powers}
-        return {
-            name: np.asarray(value, float)
-            for name, value in settings.items()
-            if value is not None and not is_inferred(value)
-        }
+        settings = self.model.settings_of(self.density)
+        return {name: np.asarray(v, float) for name, v in settings.items() if not is_inferred(v)}

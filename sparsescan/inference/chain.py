@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sparsescan.inference.base import ImageDraw, Record, Sampler
+from sparsescan.inference.base import ImageDraw, Record, Sampler, Values
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -112,3 +112,11 @@ class Chain:
             if len(self.images) > max(1, memory // kept.nbytes):
                 self.images = dict(list(self.images.items())[::2])
                 self.stride *= 2
+
+
+def parameter_means(chains: list[Chain]) -> Values:
+    records = [record for chain in chains for record in chain.records]
+    names = records[0].parameters
+    return {
+        name: np.mean([r.parameters[name] for r in records], axis=0, dtype=float) for name in names
+    }

@@ -11,11 +11,11 @@ from numpyro.infer.util import log_density
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Record, Sampler, Values
-from sparsescan.inference.chain import Chain
+from sparsescan.inference.chain import Chain, parameter_means
 from sparsescan.inference.fields import stored
 from sparsescan.inference.lorentzian_gibbs import SCALARS, EdgeWeights, LorentzianGibbs
 from sparsescan.inference.nuts import Whitened, WhitenedNUTS, unconstrained
-from sparsescan.inference.runner import Runner
+from sparsescan.inference.runner import pilot_chains
 from sparsescan.inference.solvers import Descent, minimise_cg
 from sparsescan.models.base import inside_support, is_inferred
 from sparsescan.models.lorentzian import (
@@ -127,7 +127,7 @@ class LorentzianEngine(Engine):
         values, notes = self.fixed(), []
         if len(values) < len(SCALARS):
             # The joint mode of the image and the widths is degenerate: a flat image of no width.
-            values |= self._means(self._pilot(0))
+            values |= parameter_means([self._pilot(0)])
             notes.append(
                 f"The hyperparameters are means over {_PILOT_STEPS} Gibbs draws, and the image is "
                 "the mode at those values."
@@ -181,25 +181,14 @@ class LorentzianEngine(Engine):
         return inferred | {"image": image + 0.4 * widths * rng.standard_normal(image.shape)}
 
     def _gibbs_plan(self) -> Plan:
-        return Plan(_GibbsSampler(), self.density, self._start, "gibbs", 150, 750)
+        return Plan(_GibbsSampler(), self.density, self._start, "gibbs", 150, 500)
 
     def _pilot(self, index: int) -> Chain:
-        """A short Gibbs chain, for learning the scale of the hyperparameters."""
-        runner = Runner(self._gibbs_plan(), replace(self.settings, image_memory=1), 150)
-        chain = runner.start(index)
-        chain.steps = runner.num_warmup - _PILOT_STEPS  # reuse the sampler's compiled step
-        if not runner.run([chain], _PILOT_STEPS, progress=False):
-            raise KeyboardInterrupt
-        return chain
-
-    @staticmethod
-    def _means(chain: Chain) -> Values:
-        names = chain.records[0].parameters
-        return {name: np.mean([r.parameters[name] for r in chain.records]) for name in names}
+        return pilot_chains(self._gibbs_plan(), self.settings, [index], _PILOT_STEPS)[0]
 
     def _nuts_plan(self) -> Plan:
         pilot = self._pilot(0)
-        values = self.fixed() | self._means(pilot)
+        values = self.fixed() | parameter_means([pilot])
         scalars = np.array([values[name] for name in SCALARS], float)
         encoding, image = self.density.encoding, pilot.state.z["image"]
         mixing = self.density.exponent / edge_size(squared_gradient(image), jnp.array(scalars))

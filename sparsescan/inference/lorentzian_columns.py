@@ -99,6 +99,8 @@ class _Rescaling:
 
 @dataclass(frozen=True)
 class _NUTSSampler(WhitenedNUTS):
+    image_sites = ("omitted",)
+
     def image(self, rng_key: jax.Array, state: Any, data: Whitened) -> ImageDraw:
         parts = data.density.image(data.unwhiten(state.z)["omitted"])
         return ImageDraw(data.density.encoding.scan_image(parts))

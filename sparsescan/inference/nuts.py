@@ -1,7 +1,7 @@
 """NUTS on a numpyro model, in coordinates that make its posterior roughly a unit Gaussian."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,6 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from sparsescan.inference.base import Record, Sampler, Values
 from sparsescan.models.base import Setting
-
-_LARGEST_RECORDED_SITE = 4096
 
 
 class Whitened(NamedTuple):
@@ -39,14 +37,17 @@ def unconstrained(prior: Setting, value: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class WhitenedNUTS(Sampler):
-    """Runs on `Whitened` data. A subclass says how a draw gives an image."""
+    """Runs on data with the fields of `Whitened`. A subclass says how a draw gives an image."""
+
+    #: Sites too large to keep at every draw.
+    image_sites: ClassVar[tuple[str, ...]] = ("image",)
 
     max_tree_depth: int = 8
     step_size: float = 0.3
     adapt_mass_matrix: bool = False
     target_accept_prob: float = 0.8
 
-    def kernel(self, data: Whitened) -> NUTS:
+    def kernel(self, data: Any) -> NUTS:
         def potential(position: Any) -> jax.Array:
             return potential_energy(data.density, (), {}, data.unwhiten(position))
 
@@ -58,15 +59,15 @@ class WhitenedNUTS(Sampler):
             target_accept_prob=self.target_accept_prob,
         )
 
-    def sites(self, state: Any, data: Whitened) -> Values:
+    def sites(self, state: Any, data: Any) -> Values:
         """The model's latent and deterministic sites at a state."""
         return constrain_fn(data.density, (), {}, data.unwhiten(state.z), return_deterministic=True)
 
-    def record(self, state: Any, data: Whitened) -> Record:
+    def record(self, state: Any, data: Any) -> Record:
         parameters = {
             name: value
             for name, value in self.sites(state, data).items()
-            if name not in ("image", "omitted") and value.size <= _LARGEST_RECORDED_SITE
+            if name not in self.image_sites
         }
         stats = nuts_stats(state) | {
             "lp": -state.potential_energy,

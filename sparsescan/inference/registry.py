@@ -2,14 +2,30 @@
 
 from sparsescan.errors import InputError
 from sparsescan.inference.base import Engine
+from sparsescan.inference.bernoulli_gaussian import BernoulliGaussianEngine
+from sparsescan.inference.custom import CustomEngine
 from sparsescan.inference.lorentzian import LorentzianEngine
 from sparsescan.inference.lorentzian_columns import ColumnsEngine
-from sparsescan.models import Lorentzian, LorentzianColumns
+from sparsescan.inference.sparse_bayes import SparseBayesEngine
+from sparsescan.inference.speckle import SpeckleEngine
+from sparsescan.models import (
+    BernoulliGaussian,
+    Custom,
+    Lorentzian,
+    LorentzianColumns,
+    SparseBayes,
+    Speckle,
+)
 from sparsescan.models.base import Model
 
 _REGISTRY: list[tuple[Model, type[Engine]]] = [
     (Lorentzian(), LorentzianEngine),
     (LorentzianColumns(), ColumnsEngine),
+    (BernoulliGaussian(), BernoulliGaussianEngine),
+    (BernoulliGaussian(coupling=0), BernoulliGaussianEngine),
+    (SparseBayes(), SparseBayesEngine),
+    (SparseBayes(correlation=0), SparseBayesEngine),
+    (Speckle(), SpeckleEngine),
 ]
 
 NAMED_MODELS = {model.name: model for model, _ in _REGISTRY}
@@ -27,4 +43,5 @@ def resolve_model(model: object) -> Model:
 
 
 def engine_for(model: Model) -> type[Engine]:
-    return next(engine for known, engine in _REGISTRY if isinstance(model, type(known)))
+    engines = {type(known): engine for known, engine in _REGISTRY} | {Custom: CustomEngine}
+    return next(engine for kind, engine in engines.items() if isinstance(model, kind))

@@ -2,8 +2,9 @@
 
 import time
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -104,3 +105,15 @@ class Runner:
                 if index % self.plan.image_every == 0:
                     draw = draw_image(sampler, chain.image_key, index, chain.state, self._data)
                     chain.add_image(draw, memory)
+
+
+def pilot_chains(plan: Plan, settings: Settings, indices: Iterable[int], steps: int) -> list[Chain]:
+    """Short chains for an optimiser's use: `steps` of warm-up, then as many draws."""
+    runner = Runner(plan, replace(settings, image_memory=1), plan.num_warmup)
+    chains = [runner.start(index) for index in indices]
+    for chain in chains:
+        # Skipping ahead keeps `num_warmup`, and so the compiled step, that of a full run.
+        chain.steps = max(0, plan.num_warmup - steps)
+    if not runner.run(chains, steps, progress=False):
+        raise KeyboardInterrupt
+    return chains

@@ -34,7 +34,7 @@ def chain_groups(chains: list[Chain], engine: Engine) -> dict[str, xr.Dataset]:
     }
     return groups | {
         "sampler_state": _state_group(chains),
-        "image_draws": _take_images(chains, engine.bound.scale),
+        "image_draws": _take_images(chains, engine),
     }
 
 
@@ -45,13 +45,13 @@ def image_draws_group(images: np.ndarray, draw_numbers: Any) -> xr.Dataset:
     )
 
 
-def _take_images(chains: list[Chain], scale: float) -> xr.Dataset:
+def _take_images(chains: list[Chain], engine: Engine) -> xr.Dataset:
     numbers = list(chains[0].images)
     example = chains[0].images[numbers[0]]
     images = np.empty((len(chains), len(numbers), *example.shape), example.dtype)
     for row, chain in zip(images, chains, strict=True):
         for place, number in enumerate(numbers):
-            row[place] = chain.images.pop(number) * scale  # never hold two copies
+            row[place] = engine.in_input_units(chain.images.pop(number))  # never hold two copies
     return image_draws_group(images, numbers)
 
 
@@ -107,5 +107,7 @@ def restore_chain(tree: xr.DataTree, index: int, fresh: Chain, engine: Engine) -
         for draw in range(len(stats["lp"]))
     ]
     numbers = values_of(tree["image_draws"]["draw"]).tolist()
-    chain.images = dict(zip(numbers, own("image_draws")["image"] / engine.bound.scale, strict=True))
+    images = own("image_draws")["image"]
+    images = (images / engine.bound.scale - engine.bound.offset).astype(images.dtype)
+    chain.images = dict(zip(numbers, images, strict=True))
     return chain

@@ -1,9 +1,23 @@
-"""The priors and likelihoods, each a numpyro model."""
+"""The priors and likelihoods, each a numpyro model, and the distributions that they are made of."""
 
+from sparsescan.models.bernoulli_gaussian import BernoulliGaussian
+from sparsescan.models.custom import Custom
+from sparsescan.models.ising import Ising
 from sparsescan.models.lorentzian import Lorentzian
 from sparsescan.models.lorentzian_columns import LorentzianColumns
+from sparsescan.models.sparse_bayes import SparseBayes
+from sparsescan.models.sparse_spectrum import MarginalSamples, NoisySamples, SparseSpectrum
+from sparsescan.models.speckle import Speckle
 
 __all__ = [
+    "BernoulliGaussian",
+    "Custom",
+    "Ising",
     "Lorentzian",
     "LorentzianColumns",
+    "MarginalSamples",
+    "NoisySamples",
+    "SparseBayes",
+    "SparseSpectrum",
+    "Speckle",
 ]

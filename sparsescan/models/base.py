@@ -33,13 +33,13 @@ class BoundModel(Generic[Density]):
         model: The numpyro model. It takes no arguments, and is a pytree of the scan's arrays.
         scale: The model's unit: its image times `scale` is in the input's units.
         notes: What was estimated, assumed or approximated on the way.
-        problems: Reasons, found in the scan, to distrust the model.
+        offset: What is added to the model's image before that, in the model's units.
     """
 
     model: Density
     scale: float
     notes: tuple[str, ...] = ()
-    problems: tuple[str, ...] = ()
+    offset: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Model(ABC):
     scan_types: ClassVar[tuple[type[Scan], ...]]
     #: The power of the data's unit that each hyperparameter carries: 2 for a variance.
     unit_powers: ClassVar[Mapping[str, int]] = {}
+    #: The hyperparameters that need not be positive. The model checks those itself.
+    signed: ClassVar[tuple[str, ...]] = ()
     #: Titles of the maps and curves that the model adds to a result.
     map_titles: ClassVar[Mapping[str, str]] = {}
     #: False where the measurements are taken as exact, so that the image includes the noise.
@@ -80,8 +82,13 @@ class Model(ABC):
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            if field.name in self.unit_powers:
+            if field.name in self.unit_powers and field.name not in self.signed:
                 _check_positive(field.name, getattr(self, field.name))
+
+    def settings_of(self, density: Any) -> dict[str, Setting]:
+        """The hyperparameters of this model's bound density, in the model's units."""
+        settings = {name: getattr(density, name, None) for name in self.unit_powers}
+        return {name: setting for name, setting in settings.items() if setting is not None}
 
     def _setting(self, name: str, scale: float, default: Setting) -> Setting:
         """The user's choice for a hyperparameter, in the model's units, or else `default`."""
@@ -125,6 +132,8 @@ def inside_support(setting: Setting, value: float, rng: np.random.Generator) -> 
 
 
 def describe_distribution(prior: dist.Distribution) -> str:
+    if hasattr(prior, "base_dist") and not prior.arg_constraints:
+        return f"{type(prior).__name__} of {describe_distribution(prior.base_dist)}"
     values = (
         f"{name}={float(getattr(prior, name)):.4g}"
         for name in prior.arg_constraints

@@ -118,6 +118,10 @@ class Scan(ABC):
         """This scan with whatever it needs for `operator` estimated from the data."""
         return self
 
+    def calibrated_as(self, other: Self) -> Self:
+        """This scan with the calibration of another, such as a part of itself."""
+        return self
+
     def uncertain_pixels(self) -> np.ndarray:
         """The pixels of `complete`'s answer that the measurements leave open."""
         return np.full(self.image_shape, self.share < 1)
@@ -151,6 +155,23 @@ class Scan(ABC):
         self._set(notes=notes)
         if self.truth is not None:
             self._set(truth=checked_image("truth", self.truth, self.image_shape))
+
+
+def require_scan(scan: object) -> None:
+    if not isinstance(scan, Scan):
+        raise InputError(
+            "a scan is needed, such as ss.KSpace(kspace, mask) or ss.read(path), not a "
+            f"{type(scan).__name__}"
+        )
+
+
+def known_truth(scan: Scan, truth: ArrayLike | None) -> np.ndarray:
+    """`truth` if it is given, and otherwise the scan's own."""
+    if truth is not None:
+        return checked_image("truth", truth, scan.image_shape)
+    if scan.truth is None:
+        raise InputError("the truth is unknown; pass truth=, the image of the full scan")
+    return scan.truth
 
 
 def real_value(image: np.ndarray) -> np.ndarray:

@@ -156,6 +156,11 @@ class KSpace(Scan):
             scan = replace(scan, sensitivities=scan._maps, estimated=estimated)
         return scan
 
+    def calibrated_as(self, other: Self) -> Self:
+        return replace(
+            self, sensitivities=other.sensitivities, noise_covariance=other.noise_covariance
+        )
+
     def operator(self) -> CartesianOperator:
         return CartesianOperator(self.plane_mask, self._maps)
 

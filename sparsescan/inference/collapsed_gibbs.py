@@ -1,0 +1,255 @@
+"""Gibbs sampling of a block's indicators with the image integrated out.
+
+The measurements are N(0, C) with C = σ²I + v T_q T_qᵀ, and each indicator owns two real columns
+of T, so a flip changes C by rank 2. Indicators are visited in patches. Inside a patch only
+G = TᵀC⁻¹T and b = TᵀC⁻¹y are updated; C⁻¹ follows once, by matrix products.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from numpyro.infer import NUTS
+from numpyro.infer.gibbs import prototype_trace, with_conditioning
+from numpyro.primitives import Messenger
+
+from sparsescan._pytree import Array
+from sparsescan.errors import InputError, whole_number
+from sparsescan.inference.fields import stored
+from sparsescan.inference.support_kernel import (
+    SupportKernel,
+    SupportState,
+    check_symmetry,
+    only_site,
+    trace_sites,
+)
+from sparsescan.models.ising import Ising, Lattice
+from sparsescan.models.sample_points import SamplePoints
+from sparsescan.models.sparse_spectrum import MarginalSamples, Rotated
+
+_PATCH_SIZE = 44
+_LARGEST_WORK = 2e10
+
+
+def sweep_work(measurements: int, bins: int) -> float:
+    """A sweep costs a few times this many operations."""
+    return float(measurements) ** 2 * max(bins, measurements)
+
+
+def check_collapsed_size(measurements: int, bins: int) -> None:
+    if sweep_work(measurements, bins) > _LARGEST_WORK:
+        raise InputError(
+            f"the collapsed kernel is for blocks, and {measurements} measurements of {bins} "
+            f"frequencies are too large for it: each sweep would rework a {measurements}×"
+            f"{measurements} matrix {bins // _PATCH_SIZE} times or so. Use the FFT kernel "
+            "(kernel='fft'), or a smaller block"
+        )
+
+
+class _Patches(NamedTuple):
+    """Each array is (patch, place). Padding has `owner` equal to the number of bins."""
+
+    owner: Array
+    paired: Array
+    neighbours: Array
+
+
+@lru_cache(maxsize=8)
+def _patches(grid: Lattice) -> _Patches:
+    """Split the indicators into compact patches, by walking along strips of the lattice."""
+    rows, columns = np.nonzero(grid.first)
+    count = -(-len(rows) // _PATCH_SIZE)
+    size = -(-len(rows) // count)
+    centred = (columns + grid.owner.shape[1] // 2) % grid.owner.shape[1]
+    strips = rows // round(np.sqrt(_PATCH_SIZE) - 1)
+    order = np.lexsort((rows, np.where(strips % 2, -centred, centred), strips))
+    nowhere = grid.owner.size
+
+    def arrange(values: np.ndarray, filler: int) -> np.ndarray:
+        picked = values[rows[order], columns[order]]
+        padding = np.full((count * size - len(rows), *picked.shape[1:]), filler, picked.dtype)
+        return np.concatenate([picked, padding]).reshape(count, size, *picked.shape[1:])
+
+    neighbours = np.moveaxis(np.where(grid.links, grid.neighbours, nowhere), 0, -1)
+    return _Patches(
+        arrange(grid.owner, nowhere), arrange(grid.paired, 0), arrange(neighbours, nowhere)
+    )
+
+
+class _Waves(NamedTuple):
+    """exp(2πi k·r) at the measured points, one factor for each axis: (frequency, point)."""
+
+    along_rows: jax.Array
+    along_columns: jax.Array
+
+    @classmethod
+    def of(cls, samples: MarginalSamples) -> "_Waves":
+        points, (rows, columns) = samples.points, samples.event_shape
+        size = jnp.sqrt(samples.slab_variance / (1 + samples.is_complex) / (rows * columns))
+        factors = size * points.used * jnp.where(points.parts == 1, -1j, 1)
+        return cls(
+            factors * jnp.exp(2j * np.pi * np.fft.fftfreq(rows)[:, None] * points.rows),
+            jnp.exp(2j * np.pi * np.fft.fftfreq(columns)[:, None] * points.columns),
+        )
+
+    def columns(self, patch: _Patches) -> jax.Array:
+        """The patch's columns of √v T, transposed: the real parts', then the imaginary parts'."""
+        rows, columns = jnp.divmod(patch.owner, len(self.along_columns))
+        values = stored(jnp.multiply, self.along_rows[rows], self.along_columns[columns])
+        return jnp.tile(jnp.sqrt(1.0 + patch.paired), 2)[:, None] * jnp.vstack(
+            [values.real, -values.imag]
+        )
+
+
+def _update_patch(
+    thresholds: jax.Array, spins: jax.Array, links: jax.Array, gram: jax.Array, overlap: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Heat-bath passes over one patch, with the slab variance absorbed into `gram` and `overlap`.
+
+    Most visits change nothing. So all the odds are computed at once, and the scan jumps to the
+    next indicator that flips. `thresholds` is (pass, place), with all fixed log odds subtracted.
+    Gives the new spins and the new G.
+    """
+    size = len(spins)
+    places, visits = jnp.arange(size), jnp.arange(thresholds.size).reshape(thresholds.shape)
+
+    def next_flip(after: Array, spins: jax.Array, gram: jax.Array, overlap: jax.Array) -> tuple:
+        # The 2×2 matrix I ∓ G of each indicator, for turning it off or on.
+        first, second = (
+            1 - spins * gram[places, places],
+            1 - spins * gram[size + places, size + places],
+        )
+        cross = -spins * gram[places, size + places]
+        determinant, u, w = first * second - cross**2, overlap[:size], overlap[size:]
+        quadratic = (second * u**2 - 2 * cross * u * w + first * w**2) / determinant
+        odds = (quadratic + spins * jnp.log(determinant)) / 2 + links @ spins
+        flips = ((odds - thresholds) * spins < 0) & (visits > after)
+        visit = jnp.where(flips, visits, thresholds.size).min()
+        return visit, (jnp.stack([second, -cross, first]) * -spins / determinant)[:, visit % size]
+
+    def flip(carry: tuple) -> tuple:
+        visit, inverse, spins, gram, overlap = carry
+        place = visit % size
+        u, w = gram[place], gram[size + place]
+        left, right = inverse[0] * u + inverse[1] * w, inverse[1] * u + inverse[2] * w
+        gram -= jnp.stack([left, right], axis=1) @ jnp.stack([u, w])
+        overlap -= left * overlap[place] + right * overlap[size + place]
+        spins = jnp.where(places == place, -spins, spins)
+        return *next_flip(visit, spins, gram, overlap), spins, gram, overlap
+
+    first = (*next_flip(-1, spins, gram, overlap), spins, gram, overlap)
+    return jax.lax.while_loop(lambda carry: carry[0] < thresholds.size, flip, first)[2:4]
+
+
+class CollapsedSupportGibbs(SupportKernel):
+    """Moves the `Ising` site of a model that observes `MarginalSamples` of that support.
+
+    Nothing else in the model may depend on the support. Run it in double precision.
+
+    Args:
+        model: The numpyro model.
+        passes: Heat-bath passes over each patch in a step. Those after the first are cheap.
+    """
+
+    moved = (Ising,)
+
+    def __init__(self, model: Callable, *, passes: int = 6) -> None:
+        super().__init__(model)
+        self._passes = whole_number("passes", passes, 1)
+
+    def _check(self, sites: Any) -> None:
+        samples = only_site(sites, MarginalSamples, observed=True)["fn"]
+        check_symmetry(only_site(sites, Ising, observed=False)["fn"].hermitian, samples.is_complex)
+        check_collapsed_size(samples.length, samples.measured.size)
+
+    def sample(
+        self, state: SupportState, model_args: tuple, model_kwargs: dict | None
+    ) -> SupportState:
+        sites = trace_sites(self._model, state.z, model_args, model_kwargs)
+        support, observed = (
+            only_site(sites, Ising, observed=False),
+            only_site(sites, MarginalSamples, observed=True),
+        )
+        ising, samples = support["fn"], observed["fn"]
+        shape, waves = ising.event_shape, _Waves.of(samples)
+        data, patches = samples.points.take(observed["value"]), _patches(ising.lattice)
+        fields = ising.shared(ising.bin_weight * jnp.broadcast_to(ising.field, shape)).ravel()
+
+        def visit(carry: tuple, inputs: tuple) -> tuple:
+            (spins, precision), (patch, noise) = carry, inputs
+            columns = waves.columns(patch)
+            solved = columns @ precision
+            old = spins[patch.owner]
+            pull = 2 * ising.coupling * ising.bin_weight * (1 + patch.paired)
+            inside = (patch.neighbours[..., None] == patch.owner).sum(axis=1)
+            outside = pull * (spins[patch.neighbours].sum(axis=1) - inside @ old)
+            # Padding has a spin of zero, and never flips.
+            thresholds = noise - fields[patch.owner] - outside
+            new, gram = _update_patch(
+                thresholds, old, pull[:, None] * inside, solved @ columns.T, solved @ data
+            )
+            change = jnp.tile((new - old) / 2, 2)
+            # Woodbury's middle factor, D (I + G D)⁻¹, is D − D G D with the new G.
+            middle = jnp.diag(change) - change[:, None] * gram * change
+            return (spins.at[patch.owner].set(new), precision - solved.T @ (middle @ solved)), None
+
+        rng_key, noise_key = jax.random.split(state.rng_key)
+        count, size = patches.owner.shape
+        noise = jax.random.logistic(noise_key, (count, self._passes, size))
+        whitener = solve_triangular(samples.cholesky(), jnp.eye(samples.length), lower=True)
+        spins = jnp.append(2.0 * support["value"].ravel() - 1, 0)
+        (spins, precision), _ = jax.lax.scan(
+            visit, (spins, whitener.T @ whitener), (patches, noise)
+        )
+        active = (spins[ising.lattice.owner] > 0).astype(jnp.int32)
+        # A failed factor or update shows as NaN, or as a precision that is not positive.
+        failed = ~(jnp.diag(precision) > 0).all()
+        return SupportState({support["name"]: active}, state.iteration + 1, failed, rng_key)
+
+
+_ROTATED = "_rotated_samples"
+
+
+class _UseRotation(Messenger):
+    def __init__(self, rotated: Rotated) -> None:
+        super().__init__()
+        self._rotated = rotated
+
+    def process_message(self, message: dict) -> None:
+        if message["type"] == "sample" and isinstance(message["fn"], MarginalSamples):
+            message["fn"] = message["fn"].given(self._rotated)
+
+
+def _with_rotation(model: Callable, *args: Any, **kwargs: Any) -> Any:
+    rotated = kwargs.pop(_ROTATED, None)
+    if rotated is None:
+        return model(*args, **kwargs)
+    with _UseRotation(rotated):
+        return model(*args, **kwargs)
+
+
+class CollapsedNUTS(NUTS):
+    """NUTS for the `Gibbs` block beside `CollapsedSupportGibbs`.
+
+    Plain NUTS works there too, but factorises at every leapfrog step. The support is fixed during
+    a transition, so this makes one eigendecomposition serve them all.
+    """
+
+    def wrap_model(self, wrapper: Callable) -> NUTS:
+        return super().wrap_model(lambda model: partial(_with_rotation, wrapper(model)))
+
+    def refresh(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        return state  # `sample` refreshes, once it has the decomposition
+
+    def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        values = self.get_constrain_fn(model_args, model_kwargs)(state.z)
+        sites = prototype_trace(
+            self.model, jax.random.PRNGKey(0), model_args, with_conditioning(model_kwargs, values)
+        )
+        observed = only_site(sites, MarginalSamples, observed=True)
+        kwargs = {**(model_kwargs or {}), _ROTATED: observed["fn"].rotate(observed["value"])}
+        return super().sample(super().refresh(state, model_args, kwargs), model_args, kwargs)

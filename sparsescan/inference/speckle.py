@@ -1,0 +1,213 @@
+"""Inference for speckle: the hyperparameters with the image integrated out, then the image."""
+
+from dataclasses import dataclass
+from functools import cached_property, singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from numpyro.handlers import substitute
+from numpyro.infer.util import constrain_fn
+
+from sparsescan._pytree import Array
+from sparsescan._threads import thread_map
+from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Values
+from sparsescan.inference.chain import Chain
+from sparsescan.inference.conditioning import masked_update
+from sparsescan.inference.laplace import Affine, Mode, find_mode, whitened_at_mode
+from sparsescan.inference.nuts import WhitenedNUTS, unconstrained
+from sparsescan.inference.solvers import Solution
+from sparsescan.models.base import inside_support, is_inferred
+from sparsescan.models.sample_points import filtered, white_noise
+from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity, Texture
+from sparsescan.models.tiles import tile_precisions
+
+_MODE_TOLERANCE = 0.03
+_SOLVE_TOLERANCE = 1e-3
+
+
+class SpeckleData(NamedTuple):
+    density: SpeckleDensity
+    unwhiten: Any
+    tolerance: Array
+    max_iterations: Array
+
+
+@singledispatch
+def _update(density: Any, texture: Texture, residual: jax.Array, data: SpeckleData) -> Solution:
+    """The change in the image that explains `residual`."""
+    raise NotImplementedError
+
+
+@_update.register
+def _(density: MaskedSpeckle, texture: Texture, residual: jax.Array, data: SpeckleData) -> Solution:
+    envelope, points = density.live * texture.envelope, density.tiles.points
+    rows, columns = envelope.shape
+    padding = [
+        (0, grid - size) for grid, size in zip(density.field_shape, envelope.shape, strict=True)
+    ]
+    precisions = tile_precisions(density.tiles, density.field_shape, *density.tile_terms(texture))
+
+    def covariance(image: jax.Array) -> jax.Array:
+        return (
+            envelope
+            * filtered(jnp.pad(envelope * image, padding), texture.spectrum)[:rows, :columns]
+        )
+
+    def precondition(image: jax.Array) -> jax.Array:
+        def solve_tile(tile: Array, values: jax.Array) -> jax.Array:
+            return values.at[tile].set(precisions[tile] @ values[tile])
+
+        values = points.take(image).astype(jnp.float32)
+        return points.put(jax.lax.fori_loop(0, density.tiles.count, solve_tile, values), image)
+
+    return masked_update(
+        covariance,
+        density.mask,
+        texture.noise_variance,
+        residual,
+        tolerance=data.tolerance,
+        max_iterations=data.max_iterations,
+        precondition=precondition,
+    )
+
+
+@_update.register
+def _(
+    density: ProjectedSpeckle, texture: Texture, residual: jax.Array, data: SpeckleData
+) -> Solution:
+    root = jnp.linalg.cholesky(density.covariance(texture))
+    spread = texture.envelope * (density.matrix.T @ cho_solve((root, True), residual))
+    length = len(texture.spectrum)
+    spectrum = texture.spectrum[: length // 2 + 1] * jnp.fft.rfft(spread, length, axis=0)
+    image = density.live * texture.envelope * jnp.fft.irfft(spectrum, length, axis=0)[: len(spread)]
+    return Solution(image, jnp.isfinite(root).all(), jnp.array(1))
+
+
+@jax.jit
+def _conditional(rng_key: jax.Array, spread: Array, sites: Values, data: SpeckleData) -> ImageDraw:
+    """Given the hyperparameters: a draw of the image if `spread` is 1, or its mean if it is 0."""
+    density = data.density
+    texture = substitute(density.texture, sites)()
+    field_key, noise_key = jax.random.split(rng_key)
+    prior_draw = density.colour(
+        texture, spread * white_noise(field_key, density.field_shape, density.is_complex)
+    )
+    noise = white_noise(noise_key, density.data.shape, density.is_complex)
+    simulated = density.measure(prior_draw)[0] + spread * jnp.sqrt(texture.noise_variance) * noise
+    solution = _update(density, texture, density.data - simulated, data)
+    maps = {
+        "spectrum_db": 10 * jnp.log10(jnp.fft.fftshift(texture.spectrum)).squeeze(),
+        "envelope_db": 20 * jnp.log10(texture.envelope).squeeze(),
+    }
+    return ImageDraw(prior_draw + solution.value, maps, solved=solution.converged)
+
+
+@dataclass(frozen=True)
+class _SpeckleSampler(WhitenedNUTS):
+    def image(self, rng_key: jax.Array, state: Any, data: SpeckleData) -> ImageDraw:
+        return _conditional(rng_key, 1.0, self.sites(state, data), data)
+
+
+class SpeckleEngine(Engine):
+    double_precision = True
+    density: SpeckleDensity
+
+    def optimise(self) -> Estimate:
+        mode = self._mode
+        sites = self._learned_sites()
+        mean = self._draw(sites, 0, spread=0.0)
+        draws = thread_map(lambda i: self._draw(sites, i), range(self.num_gaussian_draws))
+        return Estimate(
+            np.asarray(mean.image),
+            mode.converged and all(draw.solved for draw in [mean, *draws]),
+            {"log_density": mode.log_densities},
+            sites,
+            draws=np.array([draw.image for draw in draws]),
+            maps=jax.device_get(mean.maps),
+        )
+
+    def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The spectrum at the mode, in FFT order, at the frequencies of an unpadded grid."""
+        padded = np.asarray(_spectrum(self.density, self._learned_sites()))
+        nearest = [
+            np.round(np.fft.fftfreq(size) * grid).astype(int)
+            for size, grid in zip(shape, padded.shape, strict=True)
+        ]
+        return padded[np.ix_(*nearest)]
+
+    def _learned_sites(self) -> Values:
+        """The hyperparameters at their mode."""
+        coordinates = self._mode.coordinates
+        return jax.device_get(_constrained(self.density, coordinates))
+
+    def plan(self) -> Plan:
+        coordinates = whitened_at_mode(self.density, self._mode.coordinates)
+
+        sampler = _SpeckleSampler(max_tree_depth=6, step_size=0.2)
+        return Plan(
+            sampler, self._data(coordinates), coordinates.scatter, "nuts", 50, 150, image_every=2
+        )
+
+    def mode(self, means: Values, chains: list[Chain]) -> Estimate:
+        sites = {name: value for name, value in means.items() if name not in self.fixed()}
+        mean = self._draw(sites, 0, spread=0.0)
+        return Estimate(np.asarray(mean.image), bool(mean.solved))
+
+    def _data(self, coordinates: Affine | None) -> SpeckleData:
+        tolerance = np.float64(self.settings.tolerance or _SOLVE_TOLERANCE)
+        return SpeckleData(
+            self._on_device, coordinates, tolerance, np.int64(self.settings.max_iterations or 2000)
+        )
+
+    @cached_property
+    def _on_device(self) -> SpeckleDensity:
+        return jax.device_put(self.density)
+
+    def _draw(self, sites: Values, index: int, spread: float = 1.0) -> ImageDraw:
+        with jax.enable_x64(True):
+            arrays = {name: np.asarray(value) for name, value in sites.items()}
+            return jax.device_get(
+                _conditional(self.draw_key(index), spread, arrays, self._data(None))
+            )
+
+    @cached_property
+    def _mode(self) -> Mode:
+        prior = self.density.prior
+        count = float(self.scan.measured.sum() * (1 + self.density.is_complex))
+        gain = getattr(self.scan, "gain", 1.0)
+        rng = np.random.default_rng(self.settings.seed)
+        centres, information = {}, {}
+        # Rough Fisher information: a Gaussian sample tells 1/2 about its log variance, less
+        # about the spectrum when its neighbours are missing, and little about a noise floor.
+        for name, guess, share in (
+            ("signal_variance", 1.0, 0.5),
+            ("noise_variance", 1e-3 * gain**2, 0.005),
+        ):
+            if is_inferred(setting := getattr(prior, name)):
+                centres[name] = unconstrained(setting, inside_support(setting, guess, rng))
+                information[name] = 1 + share * count
+        for name, basis, share in (
+            ("spectrum_weights", prior.spectrum_basis, 0.1 * self.scan.share),
+            ("envelope_weights", prior.envelope_basis, 2.0),
+        ):
+            mean = np.kron(*(axis.mean(axis=0) for axis in basis))
+            gram = np.kron(*(axis.T @ axis / len(axis) for axis in basis)) - np.outer(mean, mean)
+            centres[name] = np.zeros([axis.shape[1] for axis in basis])
+            information[name] = np.eye(len(gram)) + share * count * gram
+        coordinates = Affine.of(centres, information)
+        return find_mode(
+            self._on_device, coordinates, _MODE_TOLERANCE, self.settings.max_iterations or 1000
+        )
+
+
+@jax.jit
+def _constrained(density: SpeckleDensity, coordinates: Affine) -> Values:
+    return constrain_fn(density, (), {}, coordinates(jnp.zeros_like(coordinates.centre)))
+
+
+@jax.jit
+def _spectrum(density: SpeckleDensity, sites: Values) -> jax.Array:
+    return substitute(density.texture, sites)().spectrum

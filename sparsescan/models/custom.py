@@ -1,0 +1,65 @@
+"""A numpyro model of the user's own."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+from sparsescan._pytree import Array, pytree, static
+from sparsescan.errors import InputError
+from sparsescan.models.base import BoundModel, Model
+from sparsescan.scans.base import Operator, Scan
+
+
+@pytree
+class CustomDensity:
+    operator: Operator
+    data: Array
+    function: Callable = static()
+
+    def __call__(self) -> None:
+        self.function(self.operator, self.data)
+
+
+@dataclass(frozen=True)
+class Custom(Model):
+    """Any numpyro model of a scan, fitted, diagnosed and reported like the built-in ones.
+
+    Args:
+        function: The numpyro model, called as `function(operator, data)`. `data` is the scan's,
+            divided by `scan.rms`, and `operator.forward(image)` predicts it. The model needs a
+            site "image". If it has a site "noise_variance", predictive intervals include noise.
+            Those two are converted to the input's units, and other sites are left as they are.
+        kernel: Makes the numpyro kernel from the model. Left out: NUTS.
+        label: The model's name in tables and reports.
+        description: Lines for the report.
+    """
+
+    function: Callable
+    _: KW_ONLY
+    kernel: Callable | None = None
+    label: str = "custom"
+    description: tuple[str, ...] = ()
+
+    scan_types = (Scan,)
+    unit_powers: ClassVar = {"noise_variance": 2}
+
+    def __post_init__(self) -> None:
+        for name, value in (("function", self.function), ("kernel", self.kernel or print)):
+            if not callable(value):
+                raise InputError(f"{name} must be a function, not {value!r}")
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def equations(self) -> tuple[str, ...]:
+        lines = (
+            (self.description,) if isinstance(self.description, str) else tuple(self.description)
+        )
+        return lines or ("A numpyro model supplied by the user.",)
+
+    def _bind(self, scan: Any) -> BoundModel[CustomDensity]:
+        return BoundModel(
+            CustomDensity(scan.operator(), scan.data / scan.rms, self.function), scan.rms
+        )

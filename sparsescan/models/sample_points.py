@@ -1,0 +1,79 @@
+"""Masked RF or IQ samples as a list of real numbers, and their stationary covariance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sparsescan._pytree import Array
+
+
+class SamplePoints(NamedTuple):
+    """Where each real number was measured. `parts` is 1 for an imaginary part, and 0 otherwise.
+
+    Lists are padded to a fixed length, so that masks of different sizes share compiled code.
+    `used` is false on the padding.
+    """
+
+    rows: Array
+    columns: Array
+    parts: Array
+    used: Array
+
+    @classmethod
+    def of(cls, mask: Array, is_complex: bool, length: int) -> "SamplePoints":
+        planes = jnp.broadcast_to(mask, (1 + is_complex, *mask.shape))
+        parts, rows, columns = jnp.nonzero(planes, size=length)
+        return cls(rows, columns, parts, jnp.arange(length) < planes.sum())
+
+    def take(self, image: Array) -> jax.Array:
+        values = jnp.asarray(image)[self.rows, self.columns]
+        return self.used * jnp.where(self.parts == 1, values.imag, values.real)
+
+    def put(self, values: jax.Array, like: Array) -> jax.Array:
+        """The adjoint of `take`, as an image of the shape and type of `like`."""
+        if jnp.iscomplexobj(like):
+            values = values * jnp.where(self.parts == 1, 1j, 1)
+        return jnp.zeros_like(like).at[self.rows, self.columns].add(self.used * values)
+
+    def lag_index(self, grid: tuple[int, ...]) -> jax.Array:
+        """For each pair of points, its place in a flat `lag_table` of a periodic grid."""
+
+        def lag(places: Array, period: int) -> jax.Array:
+            gap = places[:, None] - places[None, :]
+            return jnp.where(gap < 0, gap + period, gap)
+
+        plane = lag(self.rows, grid[0]) * grid[1] + lag(self.columns, grid[1])
+        return plane + lag(self.parts, 3) * (grid[0] * grid[1])
+
+
+def lag_table(autocovariance: jax.Array) -> jax.Array:
+    """Covariances between real numbers, from E[x(r + lag) conj(x(r))]."""
+    if not jnp.iscomplexobj(autocovariance):
+        return autocovariance.ravel()
+    real, imaginary = autocovariance.real / 2, autocovariance.imag / 2
+    return jnp.stack([real, imaginary, -imaginary]).ravel()
+
+
+def padded_length(count: int) -> int:
+    return int(count) if count <= 32 else -(-int(count) // 16) * 16
+
+
+def white_noise(rng_key: jax.Array, shape: tuple[int, ...], is_complex: bool) -> jax.Array:
+    """Real, or circular complex, noise with E|value|² = 1."""
+    if not is_complex:
+        return jax.random.normal(rng_key, shape)
+    return jax.lax.complex(*jax.random.normal(rng_key, (2, *shape))) / 2**0.5
+
+
+def filtered(image: jax.Array, gains: Array) -> jax.Array:
+    """Multiply the spectrum by real gains in FFT order, which are even if the image is real."""
+    if jnp.iscomplexobj(image):
+        return jnp.fft.ifft2(gains * jnp.fft.fft2(image))
+    half = gains[:, : image.shape[1] // 2 + 1]
+    return jnp.fft.irfft2(half * jnp.fft.rfft2(image), image.shape)
+
+
+def mirrored(values: Array) -> jax.Array:
+    """The value at −k, for a 2-D array in FFT order."""
+    return jnp.roll(jnp.flip(values), 1, (0, 1))

@@ -1,0 +1,220 @@
+"""Is the uncertainty honest? Simulation-based calibration, and coverage against a full scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import scipy.stats
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from numpyro import handlers
+from numpyro.distributions.transforms import AffineTransform
+
+from sparsescan.diagnostics.draws import JointDraws, completed_draws, equal_tails
+from sparsescan.diagnostics.figures import Panel, panel_grid
+from sparsescan.errors import InputError, whole_number
+from sparsescan.fitting import Fit
+from sparsescan.inference.base import Settings
+from sparsescan.inference.registry import resolve_model
+from sparsescan.inference.runner import progress_bar
+from sparsescan.models.base import BoundModel, Model, is_inferred
+from sparsescan.pipeline import reconstruct
+from sparsescan.scans.base import Scan, known_truth, require_scan
+from sparsescan.tree import group
+
+_FALSE_ALARM_RATE = 0.01
+_RANKED_DRAWS = 40
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Where each true value fell among its posterior draws, from 0 to 1: a row a simulation.
+
+    For a correct sampler these `ranks` are uniform.
+    """
+
+    ranks: pd.DataFrame = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Kolmogorov–Smirnov p-values for a shifted posterior, and for one too wide or narrow."""
+
+        def p_value(values: pd.Series) -> float:
+            return float(scipy.stats.kstest(values, "uniform").pvalue)
+
+        return pd.DataFrame(
+            {
+                "p_shift": self.ranks.apply(p_value),
+                "p_spread": (2 * self.ranks - 1).abs().apply(p_value),
+            }
+        )
+
+    @property
+    def ok(self) -> bool:
+        """A correct sampler fails this at most once in a hundred runs."""
+        table = self.table
+        return bool(table.to_numpy().min() > _FALSE_ALARM_RATE / table.size)
+
+    def plot(self) -> Figure:
+        """Each quantity's rank distribution less the uniform one, in its 99% band."""
+        band = scipy.stats.kstwo.isf(_FALSE_ALARM_RATE / self.table.size, len(self.ranks))
+
+        def draw(ranks: np.ndarray, axes: Axes) -> None:
+            grid = np.linspace(0, 1, 201)
+            axes.axhspan(-band, band, color="0.9")
+            axes.plot(grid, (ranks[:, None] <= grid).mean(axis=0) - grid)
+            axes.set_xlabel("rank of the true value", fontsize=8)
+            axes.set_ylabel("share below, less expected", fontsize=8)
+
+        return panel_grid(
+            [
+                Panel(str(name), partial(draw, ranks.to_numpy()))
+                for name, ranks in self.ranks.items()
+            ]
+        )
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.ok else "FAILED"
+        return f"Calibration {verdict} over {len(self.ranks)} simulations\n{self.table}"
+
+
+def calibrate(
+    scan: Scan,
+    model: str | Model,
+    *,
+    simulations: int = 100,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
+) -> Calibration:
+    """Simulation-based calibration (Talts et al., 2018) of a model with proper priors.
+
+    Scans are drawn from the prior and fitted. `scan` gives their shape and sampling, and the scale
+    of any default prior. `options` go to every fit; the default is one chain.
+    """
+    require_scan(scan)
+    settings = Settings.of(**{"num_chains": 1, "seed": seed, **options})
+    if settings.method != "mcmc":
+        raise InputError("calibration checks a sampler, so it needs method='mcmc'")
+    model = resolve_model(model)
+    bound = model.bind(scan)
+    if not hasattr(bound.model, "joint"):
+        raise InputError(
+            f"the model '{model.name}' has no proper prior on the image to simulate from; check it "
+            "against a full scan with coverage()"
+        )
+    frozen, rows = _with_frozen_priors(model, bound), []
+    count = whole_number("simulations", simulations, 2)
+    for index in progress_bar(progress, iterable=range(count), desc="calibrating", unit="fit"):
+        rng = np.random.default_rng([seed, index])
+        truth, simulated = _simulate(scan, frozen, bound, rng)
+        tree = reconstruct(
+            simulated, frozen, replace(settings, seed=int(rng.integers(2**31))), progress=False
+        )
+        if tree.attrs["cut_short"] != "no":
+            raise KeyboardInterrupt
+        rows.append(_ranks(tree, simulated, truth, rng))
+    return Calibration(pd.DataFrame(rows))
+
+
+def _with_frozen_priors(model: Model, bound: BoundModel) -> Model:
+    """Default priors follow each scan's scale. Here they must stay the ones simulated from."""
+    priors = {}
+    for name, setting in model.settings_of(bound.model).items():
+        if getattr(model, name) is None and is_inferred(setting) and model.unit_powers[name]:
+            rescale = AffineTransform(
+                0.0, bound.scale ** model.unit_powers[name], domain=setting.support
+            )
+            priors[name] = dist.TransformedDistribution(setting, rescale)
+    return replace(model, **priors)
+
+
+@jax.jit
+def _prior_draw(rng_key: jax.Array, density: Any) -> dict[str, jax.Array]:
+    sites = handlers.trace(handlers.seed(density.joint, rng_key)).get_trace(observed=False)
+    return {name: site["value"] for name, site in sites.items() if site["type"] != "plate"}
+
+
+def _simulate(
+    scan: Scan, model: Model, bound: BoundModel, rng: np.random.Generator
+) -> tuple[dict, Scan]:
+    with jax.enable_x64(True):
+        sites = jax.device_get(
+            _prior_draw(rng.integers(2**32, size=2, dtype=np.uint32), bound.model)
+        )
+    truth = {
+        name: value * bound.scale ** model.unit_powers.get(name, 0) for name, value in sites.items()
+    }
+    truth["image"] = sites["image"] * bound.scale
+    truth.setdefault("noise_variance", getattr(model, "noise_variance", None))
+    noise = scan.draw_measurement_noise(rng, truth["noise_variance"])
+    return truth, replace(scan, data=scan.measure(truth["image"]) + noise, truth=None)
+
+
+def _ranks(
+    tree: xr.DataTree, scan: Scan, truth: dict, rng: np.random.Generator
+) -> dict[str, float]:
+    draws = JointDraws.of(tree).thinned(_RANKED_DRAWS)
+    pixel = tuple(np.argwhere(scan.uncertain_pixels() | (scan.share >= 1))[0])
+
+    def of_image(image: np.ndarray, variance: float, *_: Any) -> np.ndarray:
+        # The likelihood depends on the data and the draw together, which exposes most errors.
+        return np.array(
+            [
+                image[pixel].real,
+                np.mean(np.abs(image) ** 2),
+                scan.log_likelihood(image, variance).sum(),
+            ]
+        )
+
+    names = ("unmeasured pixel", "image power", "log likelihood")
+    true_values = dict(zip(names, of_image(truth["image"], truth["noise_variance"]), strict=True))
+    drawn = dict(zip(names, draws.map(of_image).T, strict=True))
+    for name, values in group(tree, "posterior").isel(draw=draws.numbers).data_vars.items():
+        if name in truth:  # of an array, the first element
+            true_values[str(name)] = np.ravel(truth[name])[0]
+            drawn[str(name)] = values.values.reshape(draws.count, -1)[:, 0]
+    # Spreading each rank over its cell, ties included, makes it exactly uniform.
+    return {
+        name: (
+            np.sum(values < true_values[name])
+            + rng.random() * (1 + np.sum(values == true_values[name]))
+        )
+        / (1 + len(values))
+        for name, values in drawn.items()
+    }
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """`table` has, for each nominal probability, the share of true pixels inside the interval."""
+
+    table: pd.DataFrame
+
+    def plot(self) -> Figure:
+        def draw(axes: Axes) -> None:
+            axes.plot([0, 1], [0, 1], color="gray", linewidth=0.8, linestyle="--")
+            axes.plot(self.table.index, self.table["coverage"], marker="o")
+            axes.set_xlabel("nominal probability", fontsize=8)
+            axes.set_ylabel("share of true pixels inside", fontsize=8)
+
+        return panel_grid([Panel("Coverage of the predictive intervals", draw)])
+
+
+def coverage(
+    fit: Fit, truth: ArrayLike | None = None, *, probs: Sequence[float] = (0.2, 0.4, 0.6, 0.8, 0.9)
+) -> Coverage:
+    """How often a fit's predictive intervals hold the full scan's image, where it is unmeasured."""
+    image = known_truth(fit.scan, truth)
+    if not fit.scan.uncertain_pixels().any():
+        raise InputError("the scan is complete, so its predictive intervals have no width")
+    completed = completed_draws(fit.idata, fit.scan)
+    shares = [fit.scan.coverage(*equal_tails(completed, prob), image) for prob in probs]
+    return Coverage(pd.DataFrame({"coverage": shares}, pd.Index(probs, name="nominal")))
