@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from . import inference as inference
 from . import metrics as metrics
 from . import models as models
@@ -8,6 +9,7 @@ from .errors import ReliabilityWarning as ReliabilityWarning
 from .fitting import Fit as Fit
 from .fitting import fit as fit
 from .fitting import load as load
+from .io.export import export as export
 from .io.reading import read as read
 from .scans.kspace import KSpace as KSpace
 from .scans.rf import RFProjections as RFProjections

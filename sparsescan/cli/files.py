@@ -1,56 +1,133 @@
-"""How commands name, open and write files."""
+"""How commands name, open and write files, and the command that describes one: info."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sparsescan.io.files import atomic_path
+from sparsescan.errors import InputError
+from sparsescan.io.choices import KINDS
 
 if TYPE_CHECKING:
     import numpy as np
 
     from sparsescan.scans.base import Scan
 
+_READ_OPTIONS = (
+    "kind",
+    "variable",
+    "axes",
+    "slice",
+    "frame",
+    "centred",
+    "mask",
+    "index_base",
+    "sensitivities",
+    "virtual_coils",
+    "matrix",
+)
+
 
 def add_commands(commands: Any) -> None:
-    """No command is about files alone."""
+    info = commands.add_parser("info", help="say what a scan file holds, and what was assumed")
+    add_scan_arguments(info, undersample=False)
+    info.set_defaults(run=_info)
 
 
-def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
+def add_scan_arguments(parser: argparse.ArgumentParser, *, undersample: bool = True) -> None:
     parser.add_argument("file", type=Path, help="the scan")
-    sampling = parser.add_mutually_exclusive_group()
-    sampling.add_argument("--mask", type=Path, metavar="FILE", help="which samples were measured")
+    group = parser.add_argument_group("reading", "What is left out is worked out from the file.")
+    sampling = group.add_mutually_exclusive_group()
     sampling.add_argument(
-        "--undersample",
-        type=float,
-        metavar="SHARE",
-        help="keep this share of a full scan, and score the result against it",
+        "--mask", type=Path, metavar="FILE", help="what was measured: booleans, 0/1 or indices"
     )
+    if undersample:
+        sampling.add_argument(
+            "--undersample",
+            type=float,
+            metavar="SHARE",
+            help="keep this share of a full scan, and score the result against it",
+        )
+    add = group.add_argument
+    add("--index-base", type=int, choices=(0, 1), help="where the mask's indices count from")
+    add("--kind", choices=KINDS, help="MRI k-space, or ultrasound RF or IQ")
+    add("--variable", metavar="NAME", help="the array that holds the scan")
+    add("--axes", metavar="NAMES", help="its axes in order, such as ky,kx,slice,coil or line,depth")
+    add("--slice", type=int, metavar="N", help="counted from 0 (default: the middle one)")
+    add("--frame", type=int, metavar="N", help="repetition, echo or time frame (default: 0)")
+    add(
+        "--centred",
+        action=argparse.BooleanOptionalAction,
+        help="whether the centre of k-space is in the middle, or in the corners",
+    )
+    add("--sensitivities", type=Path, metavar="FILE", help="coil maps (default: ESPIRiT's)")
+    add("--virtual-coils", type=int, metavar="N", help="compress to this many coils, for speed")
+    add("--matrix", type=Path, metavar="FILE", help="the matrix that projected the RF lines")
+
+
+def _read_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _READ_OPTIONS}
 
 
 def open_scan(options: argparse.Namespace) -> "Scan":
-    from sparsescan.io.reading import read, read_array
+    """The scan that the options name. What was assumed is printed now, before any long fit."""
+    from sparsescan.io.reading import read
 
-    scan: Any = read(options.file)
-    if options.mask is not None:
-        return replace(scan, mask=read_array(options.mask))
+    scan = read(options.file, **_read_arguments(options))
     if options.undersample is not None:
-        return scan.undersample(options.undersample, seed=options.seed)
+        try:
+            scan = scan.undersample(options.undersample, seed=options.seed)
+        except InputError as error:
+            raise InputError(f"{options.file}: {error}") from error
+    print(*scan.notes, sep="\n", flush=True)
     return scan
 
 
+def _info(options: argparse.Namespace) -> None:
+    from sparsescan.io.limits import dimensions
+    from sparsescan.io.reading import count_images, read
+
+    arguments = _read_arguments(options)
+    scan = read(options.file, **arguments)
+    slices, frames = count_images(options.file, **arguments)
+    numbers = "complex" if scan.data.dtype == complex else "real"
+    facts = {
+        "Scan": type(scan).__name__,
+        "Data": f"{dimensions(scan.data.shape)}, {numbers}",
+        "Image": dimensions(scan.image_shape),
+        "Coils": getattr(scan, "num_coils", None),
+        "Measured": f"{scan.share:.1%} of a full scan",
+        "Slices": slices,
+        "Frames": frames,
+        "Model": f"{scan.default_model}, by default",
+    }
+    for label, value in facts.items():
+        if value is not None:
+            print(f"{label + ':':<10}{value}")
+    print("Notes:", *scan.notes, *scan.problems(), sep="\n  ")
+
+
 def add_export_arguments(parser: argparse.ArgumentParser) -> None:
-    """Images are always written as .npy."""
+    parser.add_argument(
+        "--export",
+        action="append",
+        default=[],
+        choices=("mat", "cfl", "nii", "nii.gz"),
+        help="write the image in this format too, beside image.npy; may be repeated",
+    )
+
+
+def _images(options: argparse.Namespace) -> list[Path]:
+    return [options.out / f"image.{ending}" for ending in dict.fromkeys(["npy", *options.export])]
 
 
 def image_paths(options: argparse.Namespace) -> list[Path]:
-    return [options.out / "image.npy"]
+    from sparsescan.io.export import files_written
+
+    return [file for path in _images(options) for file in files_written(path)]
 
 
 def write_images(image: "np.ndarray", options: argparse.Namespace) -> None:
-    import numpy as np
+    from sparsescan.io.export import export
 
-    for path in image_paths(options):
-        with atomic_path(path, options.overwrite) as temporary:
-            np.save(temporary, image)
+    for path in _images(options):
+        export(image, path, overwrite=options.overwrite)

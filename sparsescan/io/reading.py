@@ -1,28 +1,110 @@
 """Open a scan file."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import scipy.io
 
 from sparsescan.errors import InputError
+from sparsescan.io.array_scans import array_scan, count_in_arrays, masked
+from sparsescan.io.cartesian import cartesian_scan, count_slices
+from sparsescan.io.choices import Choices
+from sparsescan.io.companions import (
+    Companion,
+    FileOrArray,
+    arrange_maps,
+    load_companion,
+    usual_base,
+)
 from sparsescan.io.files import PathLike
+from sparsescan.io.formats import open_file
+from sparsescan.io.gaps import compact
+from sparsescan.io.readouts import Readouts
 from sparsescan.scans.base import Scan
 from sparsescan.scans.kspace import KSpace
 
 
-def read(path: PathLike) -> Scan:
-    """Centred k-space from a .npy, .npz or .mat file. Zeros count as unmeasured."""
-    data = read_array(path)
-    return KSpace(data, (data != 0).reshape(-1, *data.shape[-2:]).any(axis=0))
+def read(
+    path: PathLike,
+    *,
+    kind: str | None = None,
+    variable: str | None = None,
+    axes: str | None = None,
+    slice: int | None = None,
+    frame: int | None = None,
+    centred: bool | None = None,
+    mask: FileOrArray | None = None,
+    index_base: int | None = None,
+    sensitivities: FileOrArray | None = None,
+    virtual_coils: int | None = None,
+    matrix: FileOrArray | None = None,
+) -> Scan:
+    """Read one scan from a NumPy, MATLAB, BART, ISMRMRD, fastMRI, twix, UFF or MetaImage file.
+
+    Whatever is left out is worked out from the file, and the scan's `notes` say how. Where the
+    file is ambiguous, the error names the argument that settles it.
+
+    Args:
+        path: The file.
+        kind: "kspace", or "rf" for ultrasound RF and IQ.
+        variable: The array that holds the scan, such as "kspace" or "scan.data".
+        axes: The array's axes in order, such as "ky,kx,slice,coil" or "frame,line,depth".
+        slice: Counted from 0. Left out: the middle one.
+        frame: The repetition, echo or time frame, counted from 0. Left out: the first.
+        centred: Whether k-space has its centre in the middle of the array, or in its corners.
+        mask: What was measured, as a file or an array: booleans, 0 and 1, or indices.
+        index_base: Whether the mask's indices count from 0 or from 1.
+        sensitivities: Coil maps, as a file or an array.
+        virtual_coils: Compress to this many coils inside the fit.
+        matrix: The matrix whose projections of RF lines the file holds, as a file or an array.
+    """
+    choices = Choices(kind, variable, axes, slice, frame, centred, index_base)
+    sources = {"mask": mask, "sensitivities": sensitivities, "matrix": matrix}
+    given = {role: load_companion(s, role) for role, s in sources.items() if s is not None}
+    with open_file(path) as contents:
+        notes = [f"Read from {Path(path).name}."]
+        notes += [note for companion in given.values() for note in companion.notes]
+        if isinstance(contents, Readouts):
+            scan = _raw_scan(contents, choices, given, notes)
+        else:
+            scan = array_scan(contents, choices, given, usual_base(path), notes)
+        if virtual_coils is not None:
+            if not isinstance(scan, KSpace):
+                raise InputError("virtual_coils is for Cartesian k-space")
+            scan = replace(scan, virtual_coils=virtual_coils)
+        # In place, because a copy would check the data, and warn about them, a second time.
+        scan._set(notes=tuple(notes))
+        return scan
 
 
-def read_array(path: PathLike) -> np.ndarray:
-    """The largest array in a file."""
-    path = Path(path)
-    try:
-        stored = scipy.io.loadmat(path) if path.suffix.lower() == ".mat" else np.load(path)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from error
-    arrays = [stored] if isinstance(stored, np.ndarray) else stored.values()
-    return np.squeeze(max(arrays, key=np.size))
+def count_images(path: PathLike, **options: Any) -> tuple[int, int]:
+    """How many slices and frames `read` can pick from, given the same options."""
+    choices = Choices(**{name: options.get(name) for name in ("kind", "variable", "axes")})
+    with open_file(path) as contents:
+        if not isinstance(contents, Readouts):
+            return (
+                (1, 1) if options.get("matrix") is not None else count_in_arrays(contents, choices)
+            )
+        slices, frames = contents.stack()
+        return len(slices) if contents.positions else count_slices(contents), len(frames)
+
+
+def _raw_scan(
+    raw: Readouts, choices: Choices, given: dict[str, Companion], notes: list[str]
+) -> Scan:
+    arranged = choices.variable or choices.axes or choices.centred is False
+    if arranged or choices.kind == "rf" or "matrix" in given:
+        raise InputError(
+            "this is raw MRI, whose header gives its layout: it takes no kind, variable, axes, "
+            "centred or matrix"
+        )
+    notes += raw.notes
+    scan = cartesian_scan(raw, choices, notes)
+    if "mask" in given:
+        kept = masked(given["mask"], scan.data, "kspace", choices, notes)
+        scan = replace(scan, mask=compact(np.logical_and(kept, scan.plane_mask)))
+    if "sensitivities" in given:
+        maps = arrange_maps(given["sensitivities"].values, scan.data.shape)
+        scan = replace(scan, sensitivities=maps)
+    return scan

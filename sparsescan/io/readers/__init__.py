@@ -1,0 +1,1 @@
+"""One reader a format. Each has `contents(path, resources)`, which reads no more than headers."""
