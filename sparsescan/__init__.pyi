@@ -1,6 +1,7 @@
 from . import inference as inference
 from . import metrics as metrics
 from . import models as models
+from . import resolution as resolution
 from . import scans as scans
 from ._version import __version__ as __version__
 from .errors import InputError as InputError
@@ -9,6 +10,8 @@ from .fitting import Fit as Fit
 from .fitting import fit as fit
 from .fitting import load as load
 from .io.reading import read as read
+from .resolution import local_impulse_response as local_impulse_response
 from .scans.kspace import KSpace as KSpace
+from .scans.noncartesian import NonCartesianKSpace as NonCartesianKSpace
 from .scans.rf import RFProjections as RFProjections
 from .scans.rf import RFSamples as RFSamples

@@ -2,6 +2,7 @@
 
 from sparsescan.scans.base import Scan
 from sparsescan.scans.kspace import KSpace
+from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.patterns import (
     projection_matrix,
     skipped_lines,
@@ -10,20 +11,25 @@ from sparsescan.scans.patterns import (
     variable_density_rows,
 )
 from sparsescan.scans.rf import RFProjections, RFSamples, b_mode, envelope
+from sparsescan.scans.simulate_fmri import simulate_fmri
 from sparsescan.scans.simulate_mri import simulate_head
 from sparsescan.scans.simulate_rf import simulate_vessel
+from sparsescan.scans.trajectories import spiral_trajectory
 
 __all__ = [
     "KSpace",
+    "NonCartesianKSpace",
     "RFProjections",
     "RFSamples",
     "Scan",
     "b_mode",
     "envelope",
     "projection_matrix",
+    "simulate_fmri",
     "simulate_head",
     "simulate_vessel",
     "skipped_lines",
+    "spiral_trajectory",
     "uniform_samples",
     "variable_density_points",
     "variable_density_rows",

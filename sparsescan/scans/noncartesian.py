@@ -1,0 +1,274 @@
+"""MRI sampled along any path through k-space."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import jax
+import numpy as np
+
+from sparsescan.errors import InputError, whole_number
+from sparsescan.scans.base import (
+    Scan,
+    checked_image,
+    checked_mask,
+    finite,
+    measured_only,
+    numeric,
+)
+from sparsescan.scans.fourier import complex_noise
+from sparsescan.scans.nufft import NonCartesianOperator, finufft, sample_areas
+from sparsescan.scans.segmentation import Segments, check_rates, segment
+from sparsescan.scans.trajectories import checked_shape, checked_trajectory
+
+_LONGEST_TIME = 1.0
+_HARMFUL_SEGMENTATION_ERROR = 1e-3
+_FEWEST_WHOLE_SHOTS = 8
+_RUNS_IN_SHOT = 64
+
+_forward = jax.jit(NonCartesianOperator.forward)
+_adjoint = jax.jit(NonCartesianOperator.adjoint)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonCartesianKSpace(Scan):
+    """Samples y_m = w_m Σ_n f_n x_n exp(−t_m z_n) exp(−2πi k_m·r_n) / √N, plus noise.
+
+    r counts pixels from (rows // 2, columns // 2), so a full grid gives `KSpace`'s transform.
+    Olafsson's fMRI operator is `times=t, rate_map=z, weights=f, sample_weights=t`.
+
+    Args:
+        data: The samples, shaped (samples,) or (shots, samples), after a coil axis if any.
+        trajectory: k, shaped (samples, 2) or (shots, samples, 2): (ky, kx) in cycles per pixel.
+        shape: The image's (rows, columns).
+        times: t in seconds, shaped like one coil's samples or like one shot.
+        rate_map: z in 1/s, shaped like the image: R2* + 2πi × the off-resonance in Hz.
+        weights: f, if shaped like the image. Shaped like `times`, it stands for `sample_weights`.
+        sample_weights: w, shaped like `times`. It is part of the signal, not a density correction.
+        sensitivities: Coil maps, (coil, rows, columns). The coils' noise must be white.
+        mask: Which samples were measured, shaped like `times`. Left out: all.
+        segments: Terms of the time segmentation. Left out: enough for an error below 1e-4.
+    """
+
+    trajectory: np.ndarray
+    shape: tuple[int, int]
+    _: KW_ONLY
+    times: np.ndarray | None = None
+    rate_map: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    sample_weights: np.ndarray | None = None
+    sensitivities: np.ndarray | None = None
+    mask: np.ndarray = None  # type: ignore[assignment]
+    segments: int | None = None
+
+    default_model = "roughness"
+    direct_name = "gridded"
+
+    def __post_init__(self) -> None:
+        finufft()
+        self._set(shape=checked_shape(self.shape))
+        self._set(trajectory=checked_trajectory(self.trajectory, self.shape))
+        self._check_samples()
+        self._check_weights()
+        self._check_evolution()
+        self._check_common_fields()
+
+    def _check_samples(self) -> None:
+        data, layout = numeric("the samples", self.data).astype(complex), self._layout
+        if layout[0] == 1 and data.shape == layout[1:]:  # one shot needs no axis of its own
+            self._set(trajectory=self.trajectory[0])
+            layout = self._layout
+        if layout not in (data.shape, data.shape[1:]) or not data.size:
+            raise InputError(
+                f"the samples have shape {data.shape}, but a trajectory of shape "
+                f"{self.trajectory.shape} needs {layout}, after a coil axis if there is one"
+            )
+        mask = np.ones(layout, bool) if self.mask is None else checked_mask(self.mask)
+        self._set(mask=self._per_sample("the mask", mask))
+        self._set(data=measured_only("k-space", data, self.mask))
+        if self.sensitivities is not None:
+            maps = checked_image("sensitivities", self.sensitivities, self._maps_shape)
+            self._set(sensitivities=_not_all_zero("sensitivities", maps).astype(complex))
+        elif self.num_coils > 1:
+            raise InputError(
+                f"the samples have {self.num_coils} coils, and coil maps are not estimated from "
+                f"non-Cartesian data: pass sensitivities of shape {self._maps_shape}, or one coil"
+            )
+
+    def _check_weights(self) -> None:
+        if self.weights is not None:
+            weights = _not_all_zero("weights", finite("weights", self.weights))
+            if weights.shape == self.shape:
+                self._set(weights=weights)
+            elif self.sample_weights is None and weights.shape in (self._layout, self._layout[-1:]):
+                self._set(weights=None, sample_weights=weights)
+            else:
+                raise InputError(
+                    f"weights has shape {weights.shape}, but must be shaped like the image, "
+                    f"{self.shape}, or without sample_weights like the samples, {self._layout}"
+                )
+        if self.sample_weights is not None:
+            weights = self._per_sample(
+                "sample_weights", finite("sample_weights", self.sample_weights)
+            )
+            _not_all_zero("measured sample_weights", weights[self.mask])
+            self._set(sample_weights=weights)
+
+    def _check_evolution(self) -> None:
+        if self.segments is not None:
+            self._set(segments=whole_number("segments", self.segments, 1))
+        if self.times is not None:
+            times = self._per_sample("times", finite("times", self.times))
+            if np.iscomplexobj(times):
+                raise InputError("times must be real")
+            if np.abs(times).max() > _LONGEST_TIME:
+                raise InputError(
+                    f"times reach {np.abs(times).max():.4g}, but must be in seconds from the "
+                    "excitation; divide milliseconds by 1e3 and microseconds by 1e6"
+                )
+            self._set(times=times)
+        if self.rate_map is None:
+            return
+        if self.times is None:
+            raise InputError("a rate_map needs times: when each sample was taken, in seconds")
+        rates = checked_image("rate_map", self.rate_map, self.shape)
+        if not np.iscomplexobj(rates) and rates.min() < 0:
+            raise InputError(
+                "a real rate_map is a rate of decay, and this one has negative values; for a "
+                "field map in Hz, pass 2j * np.pi * field_map"
+            )
+        self._set(rate_map=rates.astype(complex))
+        check_rates(self.times, self.rate_map[self.support])
+
+    def _per_sample(self, name: str, values: np.ndarray) -> np.ndarray:
+        layout = self._layout
+        if values.shape not in (layout, layout[-1:], (1, layout[-1])):
+            raise InputError(
+                f"{name} has shape {values.shape}, but must have one value a sample: {layout}"
+            )
+        return np.broadcast_to(values.reshape(-1, layout[-1]).squeeze(), layout).copy()
+
+    @property
+    def _layout(self) -> tuple[int, ...]:
+        return self.trajectory.shape[:-1]
+
+    @property
+    def _maps_shape(self) -> tuple[int, ...]:
+        return (*self.data.shape[: -len(self._layout)], *self.shape)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.shape
+
+    @property
+    def num_coils(self) -> int:
+        return self.data.size // self.mask.size
+
+    @property
+    def measured(self) -> np.ndarray:
+        return np.broadcast_to(self.mask, self.data.shape)
+
+    @property
+    def share(self) -> float:
+        """Samples for each pixel, which can be above one."""
+        return float(self.mask.sum() / np.prod(self.shape))
+
+    @property
+    def support(self) -> np.ndarray:
+        """The pixels that give any signal."""
+        return np.ones(self.shape, bool) if self.weights is None else self.weights != 0
+
+    @property
+    def segmentation_error(self) -> float:
+        """The relative error of exp(−t z) over the readout, at the worst pixel."""
+        return self._segments.error
+
+    @cached_property
+    def _segments(self) -> Segments:
+        if self.rate_map is None or self.times is None:
+            return Segments(np.ones((1, self.mask.size)), np.ones((1, self.support.sum())), 0.0)
+        return segment(self.times.ravel(), self.rate_map[self.support], self.segments)
+
+    @cached_property
+    def _full_operator(self) -> NonCartesianOperator:
+        temporal = self._segments.temporal.reshape(-1, *self._layout) / np.sqrt(np.prod(self.shape))
+        spatial = np.zeros((len(temporal), *self.shape), complex)
+        spatial[:, self.support] = self._segments.spatial
+        return NonCartesianOperator(
+            self.trajectory.reshape(-1, 2),
+            temporal * (1 + 0j if self.sample_weights is None else self.sample_weights + 0j),
+            spatial * (1 if self.weights is None else self.weights),
+            np.ones(self._maps_shape, complex)
+            if self.sensitivities is None
+            else self.sensitivities,
+        )
+
+    def operator(self) -> NonCartesianOperator:
+        return replace(self._full_operator, temporal=self._full_operator.temporal * self.mask)
+
+    def problems(self) -> tuple[str, ...]:
+        if self.segmentation_error <= _HARMFUL_SEGMENTATION_ERROR:
+            return ()
+        return (
+            f"Time segmentation with {len(self._segments.temporal)} terms is wrong by up to "
+            f"{self.segmentation_error:.1%} of a pixel's signal. Make the scan with more segments.",
+        )
+
+    def direct_image(self) -> np.ndarray:
+        """The density-compensated adjoint, with each pixel's weight and decay divided out."""
+        operator = self.operator()
+        power = np.abs(1 if self.sample_weights is None else self.sample_weights) ** 2
+        with jax.enable_x64(True):
+            areas = np.asarray(sample_areas(operator.points, self.mask.ravel(), self.shape))
+            weights = areas.reshape(self._layout) / np.maximum(power, 1e-3 * power.max())
+            image = np.asarray(_adjoint(operator, weights * self.data))
+        gain = operator.gain(weights) * image.size / areas.sum()
+        return image / np.maximum(gain, 1e-2 * gain.max())
+
+    def predict(self, image: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.array(_forward(self._full_operator, np.asarray(image, complex)))
+
+    def complete(self, image: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """The image itself: samples off the grid cannot be put back into it."""
+        return image
+
+    def uncertain_pixels(self) -> np.ndarray:
+        return self.support
+
+    def draw_noise(self, rng: np.random.Generator, variance: float) -> np.ndarray:
+        return np.sqrt(variance) * complex_noise(rng, self.data.shape)
+
+    def noise_power(self, variance: float) -> float:
+        return 2 * variance
+
+    def units(self) -> np.ndarray:
+        """Whole shots where there are many, and otherwise runs of consecutive samples."""
+        length = self._layout[-1]
+        shots, places = np.divmod(np.arange(self.mask.size).reshape(self._layout), length)
+        runs = 1 if self._has_many_shots else min(_RUNS_IN_SHOT, length)
+        return np.where(self.measured, shots * runs + places * runs // length, -1)
+
+    @property
+    def _has_many_shots(self) -> bool:
+        return self.mask.size // self._layout[-1] >= _FEWEST_WHOLE_SHOTS
+
+    def calibration_region(self) -> np.ndarray:
+        """The unit nearest the centre of k-space, without which the image's mean is unknown."""
+        units = self.units()
+        radius = np.where(self.measured, np.linalg.norm(self.trajectory, axis=-1), np.inf)
+        return units == units.flat[radius.argmin()]
+
+    def without(self, held_out: np.ndarray) -> Self:
+        return replace(self, mask=self.mask & ~held_out.reshape(-1, *self._layout).any(axis=0))
+
+    def __repr__(self) -> str:
+        coils = f", {self.num_coils} coils" * (self.num_coils > 1)
+        rows, columns = self.shape
+        return f"<NonCartesianKSpace {rows}×{columns}, {self.mask.sum()} samples{coils}>"
+
+
+def _not_all_zero(name: str, values: np.ndarray) -> np.ndarray:
+    if not values.any():
+        raise InputError(f"the {name} are all zero, so no pixel gives a signal")
+    return values
