@@ -4,12 +4,14 @@ from sparsescan.errors import InputError
 from sparsescan.inference.base import Engine
 from sparsescan.inference.lorentzian import LorentzianEngine
 from sparsescan.inference.lorentzian_columns import ColumnsEngine
-from sparsescan.models import Lorentzian, LorentzianColumns
+from sparsescan.inference.roughness import RoughnessEngine
+from sparsescan.models import Lorentzian, LorentzianColumns, Roughness
 from sparsescan.models.base import Model
 
 _REGISTRY: list[tuple[Model, type[Engine]]] = [
     (Lorentzian(), LorentzianEngine),
     (LorentzianColumns(), ColumnsEngine),
+    (Roughness(), RoughnessEngine),
 ]
 
 NAMED_MODELS = {model.name: model for model, _ in _REGISTRY}

@@ -2,8 +2,10 @@
 
 from sparsescan.models.lorentzian import Lorentzian
 from sparsescan.models.lorentzian_columns import LorentzianColumns
+from sparsescan.models.roughness import Roughness
 
 __all__ = [
     "Lorentzian",
     "LorentzianColumns",
+    "Roughness",
 ]

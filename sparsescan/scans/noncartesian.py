@@ -17,8 +17,9 @@ from sparsescan.scans.base import (
     numeric,
 )
 from sparsescan.scans.fourier import complex_noise
+from sparsescan.scans.gram import Gram
 from sparsescan.scans.nufft import NonCartesianOperator, finufft, sample_areas
-from sparsescan.scans.segmentation import Segments, check_rates, segment
+from sparsescan.scans.segmentation import Segments, check_rates, segment, segment_pairs
 from sparsescan.scans.trajectories import checked_shape, checked_trajectory
 
 _LONGEST_TIME = 1.0
@@ -192,12 +193,10 @@ class NonCartesianKSpace(Scan):
     @cached_property
     def _full_operator(self) -> NonCartesianOperator:
         temporal = self._segments.temporal.reshape(-1, *self._layout) / np.sqrt(np.prod(self.shape))
-        spatial = np.zeros((len(temporal), *self.shape), complex)
-        spatial[:, self.support] = self._segments.spatial
         return NonCartesianOperator(
             self.trajectory.reshape(-1, 2),
             temporal * (1 + 0j if self.sample_weights is None else self.sample_weights + 0j),
-            spatial * (1 if self.weights is None else self.weights),
+            self._weighted(self._segments.spatial),
             np.ones(self._maps_shape, complex)
             if self.sensitivities is None
             else self.sensitivities,
@@ -205,6 +204,22 @@ class NonCartesianKSpace(Scan):
 
     def operator(self) -> NonCartesianOperator:
         return replace(self._full_operator, temporal=self._full_operator.temporal * self.mask)
+
+    def gram(self) -> Gram:
+        """AᴴA, from the exponential itself and not from its segments."""
+        power = self.mask * np.abs(1 if self.sample_weights is None else self.sample_weights) ** 2
+        temporal, spatial = np.ones((1, power.size)), np.ones((1, self.support.sum()))
+        if self.rate_map is not None and self.times is not None:
+            temporal, spatial = segment_pairs(self.times.ravel(), self.rate_map[self.support])
+        maps = self._full_operator.sensitivities.reshape(-1, *self.shape)
+        points = self._full_operator.points
+        return Gram.of_samples(points, temporal * power.ravel(), self._weighted(spatial), maps)
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        """Images that have `values` on the support, times each pixel's weight."""
+        images = np.zeros((len(values), *self.shape), complex)
+        images[:, self.support] = values
+        return images if self.weights is None else images * self.weights
 
     def problems(self) -> tuple[str, ...]:
         if self.segmentation_error <= _HARMFUL_SEGMENTATION_ERROR:
@@ -222,7 +237,10 @@ class NonCartesianKSpace(Scan):
             areas = np.asarray(sample_areas(operator.points, self.mask.ravel(), self.shape))
             weights = areas.reshape(self._layout) / np.maximum(power, 1e-3 * power.max())
             image = np.asarray(_adjoint(operator, weights * self.data))
-        gain = operator.gain(weights) * image.size / areas.sum()
+        # The centre of k-space sets the brightness, so the decay divided out is the decay there.
+        radius = np.linalg.norm(operator.points, axis=-1)
+        central = radius <= np.quantile(radius[self.mask.ravel()], 0.02)
+        gain = operator.gain(weights.ravel() * central) * image.size / areas[central].sum()
         return image / np.maximum(gain, 1e-2 * gain.max())
 
     def predict(self, image: np.ndarray) -> np.ndarray:

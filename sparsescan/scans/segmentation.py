@@ -76,6 +76,16 @@ def segment(times: np.ndarray, rates: np.ndarray, count: int | None = None) -> S
     return Segments(temporal, spatial, _worst_error(times, rates, temporal, spatial))
 
 
+def segment_pairs(times: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """b and c with exp(−t_m (z̄_r + z_n)) ≈ Σ_j b[j, m] c̄[j, r] c[j, n], and b real.
+
+    This makes AᴴA a short sum of convolutions (Fessler et al., 2005).
+    """
+    centre = central_rate(rates)
+    nodes, weights = time_nodes(times, 2 * np.abs(rates - centre).max())
+    return weights * np.exp(-2 * times * centre.real), np.exp(-nodes[:, None] * (rates - centre))
+
+
 def _rounded_up(count: float) -> int:
     return _COUNT_STEP * int(np.ceil(count / _COUNT_STEP))
 

@@ -1,0 +1,83 @@
+"""Local impulse responses of penalised least squares: (AᴴA + diag(β) CᵀC)⁻¹ AᴴA e.
+
+The fast form takes AᴴA as circulant near the pixel (Olafsson, Fessler and Noll).
+"""
+
+import warnings
+from functools import cached_property
+
+import jax
+import numpy as np
+import scipy.fft
+
+from sparsescan.errors import ReliabilityWarning
+from sparsescan.inference.circulant import Circulant
+from sparsescan.inference.penalised import MAX_ITERATIONS, PenalisedSystem, gram_of, solve_penalised
+from sparsescan.inference.widths import ResolutionMap, axis_widths
+from sparsescan.models.roughness import MRIScan
+from sparsescan.scans.fourier import PLANE
+
+_EXACT_TOLERANCE = 1e-8
+# The object is where the signal's power is above this share of the strongest.
+_OBJECT_GAIN = 0.01
+
+
+class Impulses:
+    """What the responses of one scan share, at any pixel and any weights."""
+
+    def __init__(self, scan: MRIScan) -> None:
+        self.scan = scan
+        self.gram = gram_of(scan)
+        self.inside = self.gram.gain > _OBJECT_GAIN * self.gram.gain.max()
+
+    @cached_property
+    def system(self) -> PenalisedSystem:
+        with jax.enable_x64(True):
+            return jax.device_put(PenalisedSystem.of(self.scan, self.gram))
+
+    def grid(self, most: int) -> np.ndarray:
+        """The finest even grid that has at most this many pixels in the object."""
+        pixels = np.argwhere(self.inside)
+        # Through a pixel of the object, so that the grid is never empty.
+        shifts = pixels - pixels[np.abs(pixels - pixels.mean(axis=0)).sum(axis=1).argmin()]
+        step = 1
+        while (chosen := (shifts % step == 0).all(axis=1)).sum() > most:
+            step += 1
+        return pixels[chosen]
+
+    def responses(
+        self, pixel: np.ndarray, weights: np.ndarray, heights: tuple[complex, ...], method: str
+    ) -> np.ndarray:
+        """The response to an impulse of each height: 1 for a real one, 1j for an imaginary one."""
+        if method == "exact":
+            column = self.gram.column(*pixel)
+            return np.array([self._solve(height * column, pixel, weights) for height in heights])
+        spectrum = self.gram.local_spectrum(*pixel)
+        inverse = Circulant.penalised(spectrum, weights).inverse()
+        centred = scipy.fft.ifft2(inverse(np.array(heights)[:, None, None] * spectrum))
+        return np.roll(centred, tuple(pixel), PLANE)
+
+    def _solve(self, right_side: np.ndarray, pixel: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        start = np.zeros_like(right_side)
+        with jax.enable_x64(True):
+            solution = solve_penalised(
+                self.system, weights, right_side, _EXACT_TOLERANCE, MAX_ITERATIONS, start
+            )
+        if not solution.converged:
+            warnings.warn(
+                f"The solve for the exact response at {tuple(pixel.tolist())} stopped short after "
+                f"{MAX_ITERATIONS} iterations: the weights are too small for this scan.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+        return np.asarray(solution.value)
+
+    def resolution(self, pixels: np.ndarray, weights: np.ndarray, method: str) -> ResolutionMap:
+        """Widths and cross-talk. One pixel's responses are held at a time."""
+        widths, crosstalk = np.empty((2, 2, len(pixels)))
+        for place, pixel in enumerate(pixels):
+            real, imag = self.responses(pixel, weights, (1, 1j), method)
+            for part, (own, other) in enumerate([(real.real, real.imag), (imag.imag, imag.real)]):
+                widths[part, place] = axis_widths(own, *pixel).mean()
+                crosstalk[part, place] = np.abs(other).max() / own[tuple(pixel)]
+        return ResolutionMap(pixels, widths[0], widths[1], crosstalk[0], crosstalk[1], self.inside)

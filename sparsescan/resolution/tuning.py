@@ -1,0 +1,91 @@
+"""The weights that give a requested resolution."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import scipy.optimize
+from numpy.typing import ArrayLike
+
+from sparsescan.errors import InputError
+from sparsescan.models.base import check_number
+from sparsescan.models.roughness import MRIScan
+from sparsescan.resolution.arguments import impulses_of, pixels_with_signal
+
+_AVERAGED_PIXELS = 64
+_WIDTH_TOLERANCE = 1e-4
+# Weights are sought between these multiples of AᴴA's diagonal.
+_WEIGHT_RANGE = (1e-6, 1e6)
+_MOST_SWEEPS = 30
+_PARTS = ("real", "imaginary")
+
+
+def weights_for_fwhm(
+    scan: MRIScan,
+    fwhm_real: float,
+    fwhm_imag: float | None = None,
+    pixels: ArrayLike | None = None,
+    method: str = "fast",
+) -> tuple[float, float]:
+    """(beta_real, beta_imag) at which each part has the requested mean FWHM, in pixels.
+
+    Args:
+        scan: Its sampling and maps are read, not its samples.
+        fwhm_real: The width wanted for the real part.
+        fwhm_imag: That for the imaginary part. Left out: the same.
+        pixels: Where the mean is taken. Left out: an even grid of at most 64 over the object.
+        method: As for `local_impulse_response`.
+    """
+    wanted = (fwhm_real, fwhm_real if fwhm_imag is None else fwhm_imag)
+    for name, width in zip(("fwhm_real", "fwhm_imag"), wanted, strict=True):
+        check_number(name, width, 0)
+    impulses = impulses_of(scan, method)
+    chosen = impulses.grid(_AVERAGED_PIXELS) if pixels is None else pixels
+    chosen = pixels_with_signal(chosen, impulses)
+    gain = impulses.gram.gain[tuple(chosen.T)].mean()
+
+    @cache
+    def widths(*logs: float) -> np.ndarray:
+        found = impulses.resolution(chosen, gain * np.exp(logs), method)
+        return np.array([found.fwhm_real.mean(), found.fwhm_imag.mean()])
+
+    def excess(log: float, part: int) -> float:
+        trial = [log, logs[1]] if part == 0 else [logs[0], log]
+        # A response that never falls to half is wider than any request.
+        return float(np.nan_to_num(widths(*trial)[part] - wanted[part], nan=1.0))
+
+    # Cross-talk makes each width depend on the other weight too, so the two are found in turns.
+    logs = [np.log(0.1)] * 2
+    for _ in range(_MOST_SWEEPS):
+        before = list(logs)
+        for part in range(2):
+            logs[part] = _root(lambda log, part=part: excess(log, part), logs[part])
+        missed = ~(np.abs(widths(*logs) - wanted) < _WIDTH_TOLERANCE)
+        if not missed.any():
+            return float(gain * np.exp(logs[0])), float(gain * np.exp(logs[1]))
+        if np.allclose(logs, before, atol=1e-4, rtol=0):
+            break
+    part = int(missed.argmax())
+    nearest = widths(*logs)[part]
+    if nearest > wanted[part]:
+        cause = f"the sampling allows no finer than {nearest:.3f}"
+    else:
+        cause = f"no weight blurs an image of shape {scan.image_shape} that far"
+    raise InputError(
+        f"a FWHM of {wanted[part]:g} pixels is unreachable for the {_PARTS[part]} part: {cause}"
+    )
+
+
+def _root(excess: Callable[..., float], start: float) -> float:
+    """Where a rising function crosses zero, or the end of the range if it does not."""
+    if abs(excess(start)) < _WIDTH_TOLERANCE:
+        return start
+    low, high = np.log(_WEIGHT_RANGE)
+    step = -np.sign(excess(start)) / 2
+    while True:
+        end = float(np.clip(start + step, low, high))
+        if end == start:
+            return end
+        if excess(end) * step >= 0:
+            return scipy.optimize.brentq(excess, start, end, xtol=1e-6)
+        start, step = end, 2 * step

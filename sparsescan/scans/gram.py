@@ -1,0 +1,120 @@
+"""AᴴA of an MRI scan as a short sum of convolutions, whose columns cost no transform."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from sparsescan._pytree import Array, pytree
+from sparsescan.scans.fourier import PLANE
+from sparsescan.scans.nufft import to_grid
+
+_KERNEL_ACCURACY = 1e-12
+# Below this share of the largest, an eigenvalue is rounding error.
+_ROUNDING = 1e-10
+
+
+@pytree
+class Convolution:
+    """x → Σ_coils mapᴴ F⁻¹ spectrum F map x. A spectrum larger than the image pads it."""
+
+    spectrum: Array
+    maps: Array
+
+    def __call__(self, image: jax.Array) -> jax.Array:
+        # An axis along which the spectrum is constant needs no transform.
+        axes = [axis for axis in PLANE if self.spectrum.shape[axis] > 1]
+        sizes = [self.spectrum.shape[axis] for axis in axes]
+        spectra = self.spectrum * jnp.fft.fftn(self.maps * image, sizes, axes)
+        images = jnp.fft.ifftn(spectra, axes=axes)[:, : image.shape[0], : image.shape[1]]
+        return (self.maps.conj() * images).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """(AᴴA)[r, n] = Σ_j c̄_j(r) K_j(r − n) c_j(n) × Σ_coils s̄(r) s(n).
+
+    Attributes:
+        kernels: K, on a grid of twice the image's size, with r = n at index (rows, columns).
+        factors: c, shaped (term, row, column).
+        maps: s, shaped (coil, row, column).
+        mask: For a Cartesian scan, what was measured, in FFT order.
+    """
+
+    kernels: np.ndarray
+    factors: np.ndarray
+    maps: np.ndarray
+    mask: np.ndarray | None = None
+
+    @classmethod
+    def of_mask(cls, mask: np.ndarray, maps: np.ndarray) -> Self:
+        mask = np.fft.ifftshift(mask).astype(float)
+        kernel = np.tile(np.fft.ifft2(mask), (1, 2, 2))
+        return cls(kernel, np.ones((1, *mask.shape)), maps.astype(complex), mask)
+
+    @classmethod
+    def of_samples(
+        cls, points: np.ndarray, powers: np.ndarray, factors: np.ndarray, maps: np.ndarray
+    ) -> Self:
+        """`powers`, shaped (term, sample), weigh each sample in each kernel."""
+        rows, columns = maps.shape[1:]
+        with jax.enable_x64(True):
+            strengths = powers.astype(complex) / (rows * columns)
+            kernels = to_grid(strengths, points, (2 * rows, 2 * columns), _KERNEL_ACCURACY)
+        return cls(np.asarray(kernels), factors, maps)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.maps.shape[1], self.maps.shape[2]
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """The diagonal, as an image."""
+        peaks = self.kernels[:, self.shape[0], self.shape[1]].real
+        terms = np.tensordot(peaks, np.abs(self.factors) ** 2, 1)
+        return np.maximum(terms, 0) * (np.abs(self.maps) ** 2).sum(axis=0)
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        """The eigenvalues of the nearest circulant matrix (T. Chan's), in FFT order."""
+        padded = self.kernels.shape[1:]
+        averaged = np.zeros(padded, complex)
+        for kernel, factor in zip(self.kernels, self.factors, strict=True):
+            power = sum(np.abs(scipy.fft.fft2(factor * coil, padded)) ** 2 for coil in self.maps)
+            averaged += np.fft.ifftshift(kernel) * scipy.fft.ifft2(power).conj()
+        return _eigenvalues(scipy.fft.fft2(averaged)[::2, ::2] / np.prod(self.shape))
+
+    def column(self, row: int, column: int) -> np.ndarray:
+        """AᴴA e for the unit impulse e at a pixel."""
+        rows, columns = self.shape
+        kernels = self.kernels[
+            :, rows - row : 2 * rows - row, columns - column : 2 * columns - column
+        ]
+        terms = np.tensordot(self.factors[:, row, column], kernels * self._conjugate_factors, 1)
+        return terms * np.tensordot(self.maps[:, row, column].conj(), self.maps, 1).conj()
+
+    @cached_property
+    def _conjugate_factors(self) -> np.ndarray:
+        return self.factors.conj()
+
+    def local_spectrum(self, row: int, column: int) -> np.ndarray:
+        """FFT(AᴴA e) / FFT(e): the eigenvalues, were every column a shift of this one."""
+        centred = np.roll(self.column(row, column), (-row, -column), PLANE)
+        return _eigenvalues(scipy.fft.fft2(centred))
+
+    def convolution(self) -> Convolution:
+        """The whole matrix for compiled code. It must have a single term."""
+        (kernel,), (factor,) = self.kernels, self.factors
+        if self.mask is None:
+            return Convolution(scipy.fft.fft2(np.fft.ifftshift(kernel)).real, factor * self.maps)
+        whole_rows = (self.mask == self.mask[:, :1]).all()
+        return Convolution(self.mask[:, :1] if whole_rows else self.mask, self.maps)
+
+
+def _eigenvalues(values: np.ndarray) -> np.ndarray:
+    """Real and not negative, as those of AᴴA are."""
+    return np.where(values.real > _ROUNDING * values.real.max(), values.real, 0)
