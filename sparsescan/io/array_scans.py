@@ -6,11 +6,11 @@ import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.choices import Choices, option
-from sparsescan.io.companions import Companion, arrange_maps
+from sparsescan.io.companions import Companion, Given, arrange_maps
 from sparsescan.io.energy import depth_looks_horizontal, infer_kind, uncentred_axes
 from sparsescan.io.gaps import compact
 from sparsescan.io.layout import Layout, find_layout, volume_to_slices
-from sparsescan.io.masks import fit_mask, infer_mask
+from sparsescan.io.masks import blank_unmeasured, fit_mask, infer_mask
 from sparsescan.io.stored import Arrays, Stored
 from sparsescan.io.variables import (
     COMPANIONS,
@@ -25,40 +25,23 @@ from sparsescan.scans.kspace import KSpace
 from sparsescan.scans.rf import RFProjections, RFSamples
 
 
-def count_in_arrays(arrays: Arrays, choices: Choices) -> tuple[int, int]:
-    if _projects(arrays):
+def count_in_arrays(arrays: Arrays, choices: Choices, given: Given) -> tuple[int, int]:
+    name, given = _variables(arrays, choices, given, None, [])
+    if "matrix" in given:
         return 1, 1
-    _, layout = _open_stack(arrays, scan_variable(arrays, choices.variable), choices, [])
+    _, layout = _open_stack(arrays, name, choices, given, [])
     return layout.count("slice"), layout.count("frame")
 
 
 def array_scan(
-    arrays: Arrays,
-    choices: Choices,
-    given: dict[str, Companion],
-    usual_base: int | None,
-    notes: list[str],
+    arrays: Arrays, choices: Choices, given: Given, usual_base: int | None, notes: list[str]
 ) -> Scan:
-    name = scan_variable(arrays, choices.variable, vectors="matrix" in given or _projects(arrays))
-    if name:
-        others = [other for other in arrays if other != name]
-        notes.append(
-            f"Took the variable '{name}'"
-            + (f", beside {listing(arrays, others)}." if others else ".")
-        )
-    notes += arrays[name].notes
-    given = dict(given)
-    for role in COMPANIONS:
-        if role not in given and (found := companion_variable(arrays, role, name)):
-            given[role] = Companion(arrays[found].load(), usual_base=usual_base)
-            notes.append(f"Took the variable '{found}' as the {role}.")
+    name, given = _variables(arrays, choices, given, usual_base, notes)
     if "matrix" in given:
         return _projections(arrays[name], choices, given)
-
-    stored, layout = _open_stack(arrays, name, choices, notes)
+    stored, layout = _open_stack(arrays, name, choices, given, notes)
     place = [choices.pick(role, layout.count(role), notes) for role in ("slice", "frame")]
     data = _checked_values(layout.take(stored, *place))
-    kind = layout.kind or infer_kind(data, notes)
 
     def like_data(values: np.ndarray) -> np.ndarray:
         """Put an array that is stored as the data are, or as one plane of them is, in order."""
@@ -68,15 +51,18 @@ def array_scan(
         swapped = layout.roles.index("row") > layout.roles.index("column")
         return np.squeeze(values).T if swapped and other.long_axes == data.shape[:-3:-1] else values
 
-    if "mask" in given:
-        values = _one_for_all_coils(like_data(given["mask"].values), data.shape)
-        mask = masked(replace(given["mask"], values=values), data, kind, choices, notes)
+    marks = (
+        _one_for_all_coils(like_data(given["mask"].values), data.shape) if "mask" in given else None
+    )
+    kind = layout.kind or infer_kind(blank_unmeasured(data, marks), notes)
+    if marks is not None:
+        mask = masked(replace(given["mask"], values=marks), data, kind, choices, notes)
     else:
         mask = infer_mask(data, notes)
     _check_finite(data, mask, "mask" in given)
     if kind == "rf":
         return _ultrasound(data, mask, choices, given, notes)
-    moved = uncentred_axes(np.where(mask, data, 0), choices.centred, notes)
+    moved = uncentred_axes(blank_unmeasured(data, mask), choices.centred, notes)
     if moved:
         data, mask = np.fft.fftshift(data, moved), np.fft.fftshift(mask, moved)
     maps = None
@@ -93,16 +79,32 @@ def masked(
     )
 
 
-def _projects(arrays: Arrays) -> bool:
-    return any(companion_variable(arrays, "matrix", name) for name in arrays)
+def _variables(
+    arrays: Arrays, choices: Choices, given: Given, usual_base: int | None, notes: list[str]
+) -> tuple[str, Given]:
+    """The scan's variable, and its companions: the user's, or else the file's own."""
+    projected = "matrix" in given or any(companion_variable(arrays, "matrix", n) for n in arrays)
+    name = scan_variable(arrays, choices.variable, vectors=projected)
+    if name:
+        others = [other for other in arrays if other != name]
+        beside = f", beside {listing(arrays, others)}" if others else ""
+        notes.append(f"Took the variable '{name}'{beside}.")
+    notes += arrays[name].notes
+    given = dict(given)
+    for role in COMPANIONS:
+        if role not in given and (found := companion_variable(arrays, role, name)):
+            given[role] = Companion(arrays[found].load(), usual_base=usual_base)
+            notes.append(f"Took the variable '{found}' as the {role}.")
+    return name, given
 
 
 def _open_stack(
-    arrays: Arrays, name: str, choices: Choices, notes: list[str]
+    arrays: Arrays, name: str, choices: Choices, given: Given, notes: list[str]
 ) -> tuple[Stored, Layout]:
     """The variable and its layout, with any 3-D encoding turned into slices."""
-    stored = arrays[name]
-    layout = find_layout(stored, choices, kind_from_name(name), count_echo_times(arrays), notes)
+    stored, mask = arrays[name], given["mask"].values if "mask" in given else None
+    hint, echoes = kind_from_name(name), count_echo_times(arrays)
+    layout = find_layout(stored, choices, notes, hint=hint, echoes=echoes, mask=mask)
     if "kz" not in layout.roles:
         return stored, layout
     if layout.count("slice") > 1 or choices.centred is False:
@@ -114,7 +116,7 @@ def _open_stack(
     )
     roles = (*("frame", "slice", "coil")[: stack.ndim - 2], "row", "column")
     sliced = Stored.of(stack, axes=roles, kind="kspace")
-    return sliced, find_layout(sliced, Choices(), None, None, notes)
+    return sliced, find_layout(sliced, Choices(), notes)
 
 
 def _checked_values(data: np.ndarray) -> np.ndarray:
@@ -151,7 +153,7 @@ def _ultrasound(
     data: np.ndarray,
     mask: np.ndarray,
     choices: Choices,
-    given: dict[str, Companion],
+    given: Given,
     notes: list[str],
 ) -> RFSamples:
     if "sensitivities" in given or choices.centred is not None:
@@ -164,7 +166,7 @@ def _ultrasound(
     return RFSamples(data, mask)
 
 
-def _projections(stored: Stored, choices: Choices, given: dict[str, Companion]) -> RFProjections:
+def _projections(stored: Stored, choices: Choices, given: Given) -> RFProjections:
     settings = (choices.axes, choices.slice or None, choices.frame or None, choices.centred)
     if len(given) > 1 or choices.kind == "kspace" or any(s is not None for s in settings):
         raise InputError(

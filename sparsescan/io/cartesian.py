@@ -1,6 +1,6 @@
 """Sort Cartesian readouts into k-space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,10 +58,26 @@ def cartesian_scan(raw: Readouts, choices: Choices, notes: list[str]) -> KSpace:
     maps = None
     if len(reference) and raw.separate_reference and len(data) > 1:
         # Its contrast differs from the image's, so it cannot stand in for missing lines.
-        maps = KSpace(*_sort(raw, reference, grid, depth, [])[:2]).calibrated().sensitivities
-        notes.append("Estimated the coil maps from the separate reference scan.")
+        maps = _reference_maps(raw, reference, grid, depth, notes)
     data = data[0] if len(data) == 1 else data
     return KSpace(data, compact(mask), noise_covariance=covariance, sensitivities=maps)
+
+
+def _reference_maps(
+    raw: Readouts, numbers: np.ndarray, grid: _Grid, depth: int, notes: list[str]
+) -> np.ndarray | None:
+    table = raw.table.copy()
+    for counter in ("line", "partition"):  # a separate scan may count from its own first line
+        places = table[counter][numbers]
+        table[f"centre_{counter}"] = (places.min() + places.max() + 1) // 2
+    try:
+        data, mask, _ = _sort(replace(raw, table=table), numbers, grid, depth, [])
+        maps = KSpace(data, mask).calibrated().sensitivities
+    except InputError as error:
+        notes.append(f"Could not use the separate reference scan: {error}.")
+        return None
+    notes.append("Estimated the coil maps from the separate reference scan.")
+    return maps
 
 
 def _from_centre(table: np.ndarray, counter: str, size: int) -> np.ndarray:
@@ -164,6 +180,8 @@ def _average(raw: Readouts, numbers: list[int], width: int) -> tuple[np.ndarray,
     for number, row, first in zip(numbers, table, _first_sample(table), strict=True):
         start = width // 2 - first
         span = slice(start, start + row["samples"])
+        if start < 0 or span.stop > width:
+            raise InputError("some readouts are longer than the encoded matrix")
         total[:, span] += raw.samples(number)[:, :: -1 if row["reverse"] else 1]
         count[span] += 1
     return total / np.maximum(count, 1), count > 0

@@ -25,11 +25,19 @@ class Companion:
     usual_base: int | None = 0
 
 
+#: Companions by their role: "mask", "sensitivities" or "matrix".
+Given: TypeAlias = dict[str, Companion]
+
+
 def usual_base(path: PathLike) -> int | None:
     return 0 if Path(path).suffix.lower() in (".npy", ".npz") else None
 
 
-def load_companion(source: FileOrArray, role: str) -> Companion:
+def load_companions(**sources: FileOrArray | None) -> Given:
+    return {role: _load(source, role) for role, source in sources.items() if source is not None}
+
+
+def _load(source: FileOrArray, role: str) -> Companion:
     if not isinstance(source, str | os.PathLike):
         try:
             return Companion(np.asarray(source))

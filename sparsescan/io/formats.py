@@ -61,7 +61,7 @@ def open_file(path: PathLike) -> Iterator["Arrays | Readouts"]:
             yield reader.contents(path, resources)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except ImportError:
+    except (ImportError, Warning):
         raise
     except PermissionError as error:
         raise InputError(f"{path}: permission denied") from error

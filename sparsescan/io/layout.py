@@ -11,6 +11,7 @@ from sparsescan.io.choices import Choices, option
 from sparsescan.io.energy import peaks
 from sparsescan.io.gaps import find_gaps, strength
 from sparsescan.io.limits import check_plane, dimensions
+from sparsescan.io.masks import blank_unmeasured
 from sparsescan.io.stored import Stored
 
 _ROLES = {"ky": "row", "kx": "column", "depth": "row", "line": "column"}
@@ -47,7 +48,13 @@ class Layout:
 
 
 def find_layout(
-    stored: Stored, choices: Choices, hint: str | None, echoes: int | None, notes: list[str]
+    stored: Stored,
+    choices: Choices,
+    notes: list[str],
+    *,
+    hint: str | None = None,
+    echoes: int | None = None,
+    mask: np.ndarray | None = None,
 ) -> Layout:
     """`hint` is the kind that the variable's name suggests; `echoes` counts the echo times."""
     sizes, kind = stored.long_axes, choices.kind or stored.kind
@@ -67,7 +74,8 @@ def find_layout(
             f"the axes of an array of {dimensions(sizes)} cannot be told apart; name them, as in "
             f"{option('axes', 'slice,coil,ky,kx')}"
         )
-    return _guess_third_axis(np.squeeze(stored.load()), kind or hint, echoes, notes)
+    data = blank_unmeasured(np.squeeze(stored.load()), mask)
+    return _guess_third_axis(data, kind or hint, echoes, notes)
 
 
 def _named_layout(stored: Stored, axes: str, kind: str | None) -> Layout:

@@ -1,9 +1,12 @@
 """Masks as booleans, as 0 and 1, or as indices."""
 
+from itertools import combinations
+
 import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.choices import option
+from sparsescan.io.energy import peaks
 from sparsescan.io.gaps import SMALLEST_SHARE_OF_NAN, describe, find_gaps, padding, strength
 from sparsescan.io.limits import dimensions
 
@@ -79,6 +82,21 @@ def fit_mask(
     return mask
 
 
+def blank_unmeasured(data: np.ndarray, given: np.ndarray | None) -> np.ndarray:
+    """Zero what a 0/1 mask leaves out, before the axes are known, so that it sways no guess."""
+    if given is None or given.dtype.kind not in "biufc" or not np.isin(given, (0, 1)).all():
+        return data
+    if sum(peak.like_kspace for peak in peaks(data)) >= 2:
+        return data  # plain as it is, and plainer than a few of its lines would be
+    kept = np.squeeze(given).astype(bool)
+    for axes in combinations(range(data.ndim), kept.ndim):
+        if tuple(data.shape[axis] for axis in axes) == kept.shape:
+            others = [axis for axis in range(data.ndim) if axis not in axes]
+            blanked = np.where(np.expand_dims(kept, others), data, 0)
+            return blanked if blanked.any() else data
+    return data
+
+
 def _readings(
     given: np.ndarray, plane: tuple[int, ...], index_base: int | None
 ) -> dict[tuple[int, int | None], np.ndarray]:
@@ -86,8 +104,10 @@ def _readings(
     values = np.atleast_1d(np.squeeze(given))
     if values.dtype.kind == "c" and not values.imag.any():
         values = values.real
-    if values.dtype.kind not in "biuf" or not values.size or not np.all(values % 1 == 0):
-        raise InputError("the mask must hold booleans, 0 and 1, or whole-number indices")
+    if values.dtype.kind not in "biuf" or not values.size or not _whole(values):
+        raise InputError(
+            "the mask must hold booleans, 0 and 1, or whole-number indices, and no NaN"
+        )
     if not values.any():
         raise InputError("the mask is empty: nothing was measured")
     found: dict[tuple[int, int | None], np.ndarray] = {}
@@ -136,6 +156,10 @@ def _check_indices(values: np.ndarray) -> None:
             )
     if len(np.unique(values, axis=0)) < len(values):
         raise InputError("the mask has values other than 0 and 1, and as indices they repeat")
+
+
+def _whole(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values % 1 == 0).all())
 
 
 def _spread(lines: np.ndarray, axis: int, plane: tuple[int, ...]) -> np.ndarray:

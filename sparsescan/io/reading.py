@@ -11,15 +11,16 @@ from sparsescan.io.array_scans import array_scan, count_in_arrays, masked
 from sparsescan.io.cartesian import cartesian_scan, count_slices
 from sparsescan.io.choices import Choices
 from sparsescan.io.companions import (
-    Companion,
     FileOrArray,
+    Given,
     arrange_maps,
-    load_companion,
+    load_companions,
     usual_base,
 )
 from sparsescan.io.files import PathLike
 from sparsescan.io.formats import open_file
 from sparsescan.io.gaps import compact
+from sparsescan.io.noncartesian import noncartesian_scan
 from sparsescan.io.readouts import Readouts
 from sparsescan.scans.base import Scan
 from sparsescan.scans.kspace import KSpace
@@ -60,8 +61,7 @@ def read(
         matrix: The matrix whose projections of RF lines the file holds, as a file or an array.
     """
     choices = Choices(kind, variable, axes, slice, frame, centred, index_base)
-    sources = {"mask": mask, "sensitivities": sensitivities, "matrix": matrix}
-    given = {role: load_companion(s, role) for role, s in sources.items() if s is not None}
+    given = load_companions(mask=mask, sensitivities=sensitivities, matrix=matrix)
     with open_file(path) as contents:
         notes = [f"Read from {Path(path).name}."]
         notes += [note for companion in given.values() for note in companion.notes]
@@ -81,18 +81,15 @@ def read(
 def count_images(path: PathLike, **options: Any) -> tuple[int, int]:
     """How many slices and frames `read` can pick from, given the same options."""
     choices = Choices(**{name: options.get(name) for name in ("kind", "variable", "axes")})
+    given = load_companions(mask=options.get("mask"), matrix=options.get("matrix"))
     with open_file(path) as contents:
         if not isinstance(contents, Readouts):
-            return (
-                (1, 1) if options.get("matrix") is not None else count_in_arrays(contents, choices)
-            )
+            return count_in_arrays(contents, choices, given)
         slices, frames = contents.stack()
         return len(slices) if contents.positions else count_slices(contents), len(frames)
 
 
-def _raw_scan(
-    raw: Readouts, choices: Choices, given: dict[str, Companion], notes: list[str]
-) -> Scan:
+def _raw_scan(raw: Readouts, choices: Choices, given: Given, notes: list[str]) -> Scan:
     arranged = choices.variable or choices.axes or choices.centred is False
     if arranged or choices.kind == "rf" or "matrix" in given:
         raise InputError(
@@ -100,11 +97,15 @@ def _raw_scan(
             "centred or matrix"
         )
     notes += raw.notes
+    maps = given["sensitivities"].values if "sensitivities" in given else None
+    if raw.positions is not None:
+        if "mask" in given:
+            raise InputError("a mask is for Cartesian scans, and this one has a trajectory")
+        return noncartesian_scan(raw, choices, maps, notes)
     scan = cartesian_scan(raw, choices, notes)
     if "mask" in given:
         kept = masked(given["mask"], scan.data, "kspace", choices, notes)
         scan = replace(scan, mask=compact(np.logical_and(kept, scan.plane_mask)))
-    if "sensitivities" in given:
-        maps = arrange_maps(given["sensitivities"].values, scan.data.shape)
-        scan = replace(scan, sensitivities=maps)
+    if maps is not None:
+        scan = replace(scan, sensitivities=arrange_maps(maps, scan.data.shape))
     return scan

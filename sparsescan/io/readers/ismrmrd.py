@@ -61,13 +61,16 @@ def readouts(groups: dict[str, Any], names: list[str]) -> Readouts:
     table = _table(heads)
     table["centre_line"] = number("encodingLimits/kspace_encoding_step_1/center")
     table["centre_partition"] = number("encodingLimits/kspace_encoding_step_2/center")
-    depth, rows, columns = (int(number(f"encodedSpace/matrixSize/{axis}")) for axis in "zyx")
-    encoded, wanted = (number(f"{space}Space/fieldOfView_mm/x") for space in ("encoded", "recon"))
-    if not encoded or not wanted:
-        encoded, wanted = columns, number("reconSpace/matrixSize/x")
     cartesian = text("trajectory") in ("", "cartesian", "epi")
     if text("trajectory") == "epi" and heads["trajectory_dimensions"].any():
         cartesian = False  # sampled on the gradients' ramps
+    # For a radial scan, the encoded matrix often counts samples and spokes rather than pixels.
+    oblong = number("encodedSpace/matrixSize/x") != number("encodedSpace/matrixSize/y")
+    space = "recon" if oblong and not cartesian and number("reconSpace/matrixSize/x") else "encoded"
+    depth, rows, columns = (int(number(f"{space}Space/matrixSize/{axis}")) for axis in "zyx")
+    encoded, wanted = (number(f"{which}Space/fieldOfView_mm/x") for which in ("encoded", "recon"))
+    if not encoded or not wanted:
+        encoded, wanted = columns, number("reconSpace/matrixSize/x")
     notes = [f"Read the group '{name}' of {len(names)}."] if len(names) > 1 else []
     return Readouts(
         table,
@@ -76,7 +79,7 @@ def readouts(groups: dict[str, Any], names: list[str]) -> Readouts:
         oversampling=encoded / wanted if wanted else 1.0,
         separate_reference=text("parallelImaging/calibrationMode") in ("separate", "external"),
         positions=None if cartesian else positions,
-        field_of_view=tuple(number(f"encodedSpace/fieldOfView_mm/{axis}") / 1e3 for axis in "yx"),
+        field_of_view=tuple(number(f"{space}Space/fieldOfView_mm/{axis}") / 1e3 for axis in "yx"),
         notes=tuple(notes),
     )
 

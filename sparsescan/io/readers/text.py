@@ -14,7 +14,12 @@ from sparsescan.io.stored import Arrays, Stored
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan")
-_WRAPPING = str.maketrans("[](){}\"'“”‘’\ufeff\x1a", " " * 14)
+_WRAPPING = str.maketrans(dict.fromkeys("[](){}\"'`“”‘’\ufeff\x1a", " "))
+# What spreadsheets put in place of a value. It must not pass for a heading or a comment.
+_MISSING = re.compile(
+    r"""(?:^|[,;\t])\s*"?(#(?:n/a|name\?|[a-z/0]+!)|n/?a|null|none|inf(?:inity)?)"?\s*(?:$|[,;\t])""",
+    re.IGNORECASE,
+)
 
 
 def contents(path: Path, resources: ExitStack) -> Arrays:
@@ -26,6 +31,8 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
     rows: list[list[float]] = []
     notes = []
     for number, line in enumerate(text.splitlines(), 1):
+        if missing := _MISSING.search(line):
+            raise InputError(f"line {number}: {missing[1]!r} stands in place of a value")
         words = _words(re.split("[#%]", line)[0], number)
         values = [_value(word) for word in words]
         if words and None not in values:
@@ -54,14 +61,15 @@ def _decode(content: bytes) -> str:
 
 
 def _words(line: str, number: int) -> list[str]:
+    blank = line.strip() in ('""', "''")
     line = line.translate(_WRAPPING).strip().lower()
     if re.fullmatch(r"[01]{8,}", line):
         return list(line)
     if re.search(r"[;\t]", line.rstrip(",;")):
         # Between semicolons or tabs, a lone comma is a decimal mark.
         line = re.sub(r"(?<![^;\s])([+-]?\d+),(\d+)(?![\d,.])", r"\1.\2", line)
-    cells = re.split(r"\s*[,;|]\s*|\s+", line.strip(",;| \t"))
-    if "" in cells and any(_value(cell) is not None for cell in cells):
+    cells = re.split(r"\s*[,;|]\s*|\s+", line.rstrip(",;| \t"))
+    if blank or ("" in cells and any(_value(cell) is not None for cell in cells)):
         raise InputError(f"line {number} has an empty cell")
     return [cell for cell in cells if cell]
 
@@ -73,4 +81,4 @@ def _value(word: str) -> float | None:
 def _is_heading(words: list[str], values: list[float | None]) -> bool:
     """Text that begins with a word, and is not a mistyped value or a labelled list."""
     numbers = sum(value is not None for value in values)
-    return values[0] is None and words[0][0].isalpha() and numbers <= len(words) / 2
+    return values[0] is None and words[0][0].isalpha() and numbers < len(words) / 2

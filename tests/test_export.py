@@ -1,0 +1,63 @@
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sparsescan as ss
+from sparsescan.io.export import files_written
+
+COILS = ss.scans.simulate_head(16, coils=3).data[..., 2:14].astype(np.complex64)
+IMAGE = COILS[0]
+
+
+@pytest.mark.parametrize("name", ["a.npy", "à b.NPY", "a.mat", "a.MAT", "a.cfl", "a.CFL"])
+@pytest.mark.parametrize("values", [IMAGE, COILS])
+def test_what_is_written_is_read_back(tmp_path, name, values):
+    ss.export(values, tmp_path / name)
+    assert set(tmp_path.iterdir()) == set(files_written(tmp_path / name))
+    assert_array_equal(ss.read(tmp_path / name).data, values)
+
+
+def test_the_matlab_variable_is_called_image(tmp_path):
+    ss.export(IMAGE.real, tmp_path / "a.mat")
+    assert_array_equal(scipy.io.loadmat(tmp_path / "a.mat")["image"], IMAGE.real)
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_nifti_holds_a_magnitude_or_signed_rf(tmp_path, name):
+    nibabel = pytest.importorskip("nibabel")
+    for values, expected in ((IMAGE, np.abs(IMAGE)), (IMAGE.real, IMAGE.real)):
+        ss.export(values, tmp_path / name, overwrite=True)
+        assert_array_equal(nibabel.load(tmp_path / name, mmap=False).get_fdata(), expected)
+
+
+@pytest.mark.skipif(not shutil.which("bart"), reason="bart is not installed")
+def test_bart_finds_the_coils_on_its_axis_3(tmp_path):
+    ss.export(COILS, tmp_path / "coils.cfl")
+    subprocess.run(["bart", "rss", "8", "coils", "sum"], cwd=tmp_path, check=True)
+    combined = np.fromfile(tmp_path / "sum.cfl", np.complex64).reshape(16, 12, order="F")
+    assert_allclose(combined, np.linalg.norm(COILS, axis=0), rtol=1e-5)
+
+
+def test_neither_file_of_a_pair_is_replaced_unless_asked(tmp_path):
+    (tmp_path / "a.hdr").write_text("mine")
+    with pytest.raises(ValueError, match="exists already"):
+        ss.export(IMAGE, tmp_path / "a.cfl")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    ss.export(IMAGE, tmp_path / "a.cfl", overwrite=True)
+    assert_array_equal(ss.read(tmp_path / "a.hdr").data, IMAGE)
+
+
+def test_bad_requests_write_nothing(tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match="must end in"):
+        ss.export(IMAGE, tmp_path / "a.png")
+    with pytest.raises(ValueError, match=r"shape \(12,\)"):
+        ss.export(IMAGE[0], tmp_path / "a.npy")
+    monkeypatch.setitem(sys.modules, "nibabel", None)
+    with pytest.raises(ImportError, match="'formats' extra"):
+        ss.export(IMAGE, tmp_path / "a.nii")
+    assert not list(tmp_path.iterdir())
