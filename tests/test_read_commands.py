@@ -51,7 +51,7 @@ def test_bad_input_is_one_line_before_any_fit(tmp_path, capsys, monkeypatch, com
     assert cause in line
 
 
-def test_options_reach_the_scan_and_the_images(tmp_path, capsys):
+def test_options_reach_the_scan_and_the_images(tmp_path):
     parser = argparse.ArgumentParser()
     files.add_scan_arguments(parser)
     files.add_export_arguments(parser)
@@ -60,7 +60,6 @@ def test_options_reach_the_scan_and_the_images(tmp_path, capsys):
     options = parser.parse_args(command.split())
     scan = files.open_scan(options)
     assert (scan.share, scan.virtual_coils) == (0.5, 2)
-    assert "as coils" in capsys.readouterr().out
     files.write_images(scan.truth, options)
     assert set(options.out.iterdir()) == set(files.image_paths(options))
     np.testing.assert_array_equal(np.load("out/image.npy"), scan.truth)

@@ -69,7 +69,6 @@ def _read_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def open_scan(options: argparse.Namespace) -> "Scan":
-    """The scan that the options name. What was assumed is printed now, before any long fit."""
     from sparsescan.io.reading import read
 
     scan = read(options.file, **_read_arguments(options))
@@ -78,7 +77,6 @@ def open_scan(options: argparse.Namespace) -> "Scan":
             scan = scan.undersample(options.undersample, seed=options.seed)
         except InputError as error:
             raise InputError(f"{options.file}: {error}") from error
-    print(*scan.notes, sep="\n", flush=True)
     return scan
 
 
