@@ -6,6 +6,7 @@ from sparsescan.inference.bernoulli_gaussian import BernoulliGaussianEngine
 from sparsescan.inference.custom import CustomEngine
 from sparsescan.inference.lorentzian import LorentzianEngine
 from sparsescan.inference.lorentzian_columns import ColumnsEngine
+from sparsescan.inference.roughness import RoughnessEngine
 from sparsescan.inference.sparse_bayes import SparseBayesEngine
 from sparsescan.inference.speckle import SpeckleEngine
 from sparsescan.models import (
@@ -13,6 +14,7 @@ from sparsescan.models import (
     Custom,
     Lorentzian,
     LorentzianColumns,
+    Roughness,
     SparseBayes,
     Speckle,
 )
@@ -26,6 +28,7 @@ _REGISTRY: list[tuple[Model, type[Engine]]] = [
     (SparseBayes(), SparseBayesEngine),
     (SparseBayes(correlation=0), SparseBayesEngine),
     (Speckle(), SpeckleEngine),
+    (Roughness(), RoughnessEngine),
 ]
 
 NAMED_MODELS = {model.name: model for model, _ in _REGISTRY}

@@ -5,6 +5,7 @@ from sparsescan.models.custom import Custom
 from sparsescan.models.ising import Ising
 from sparsescan.models.lorentzian import Lorentzian
 from sparsescan.models.lorentzian_columns import LorentzianColumns
+from sparsescan.models.roughness import Roughness
 from sparsescan.models.sparse_bayes import SparseBayes
 from sparsescan.models.sparse_spectrum import MarginalSamples, NoisySamples, SparseSpectrum
 from sparsescan.models.speckle import Speckle
@@ -17,6 +18,7 @@ __all__ = [
     "LorentzianColumns",
     "MarginalSamples",
     "NoisySamples",
+    "Roughness",
     "SparseBayes",
     "SparseSpectrum",
     "Speckle",
