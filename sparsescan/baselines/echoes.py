@@ -1,7 +1,5 @@
 """Line-by-line recovery of projected RF echoes: the comparisons of Tzagkarakis et al."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -89,14 +87,14 @@ def irls_with_support(
     known = checked_mask(support)
     if known.shape not in (scan.image_shape, scan.image_shape[:1]):
         raise InputError(
-            f"support must have shape {scan.image_shape} or {scan.image_shape[:1]}, not {known.shape}"
+            f"support has shape {known.shape}, but the image has {scan.image_shape}"
         )
     freedom = np.where(known.reshape(len(known), -1), 1 / _SUPPORT_DISCOUNT, 1)
     return _irls(scan, fraction("p", p, allow_one=True), freedom, max_iterations)
 
 
 def alpha_stable_irls(scan: RFProjections, *, max_iterations: int = 200) -> Reconstruction:
-    """ℓp minimisation with p just below the echoes' characteristic exponent (Achim et al., 2010)."""
+    """ℓp minimisation, p just below the echoes' characteristic exponent (Achim et al., 2010)."""
     return _irls(scan, characteristic_exponent(scan.direct_image()) - 0.01, 1.0, max_iterations)
 
 
@@ -114,9 +112,7 @@ def _irls(
     image, multipliers, epsilon = matrix.T @ data, data, 1.0
     for iteration in range(1, whole_number("max_iterations", max_iterations, 1) + 1):
         weights = freedom * (image**2 + epsilon) ** (1 - p / 2)
-        multipliers, solved = _solve_lines(
-            lambda v, w=weights: matrix @ (w * (matrix.T @ v)), data, multipliers
-        )  # type: ignore[misc]
+        multipliers, solved = _solve_lines(matrix, weights, data, multipliers)
         previous, image = image, weights * (matrix.T @ multipliers)
         if np.linalg.norm(image - previous) <= 0.1 * np.sqrt(epsilon) * np.linalg.norm(image):
             if epsilon <= _SMALLEST_EPSILON:
@@ -126,9 +122,12 @@ def _irls(
 
 
 def _solve_lines(
-    apply: Callable, right_sides: np.ndarray, start: np.ndarray
+    matrix: np.ndarray, weights: np.ndarray, right_sides: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """Conjugate gradients on each column's own system, sharing the matrix products."""
+    """Conjugate gradients on each line's own Φ W Φᵀ, sharing the matrix products."""
+
+    def apply(values: np.ndarray) -> np.ndarray:
+        return matrix @ (weights * (matrix.T @ values))
 
     def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("ms,ms->s", left, right) + 1e-300

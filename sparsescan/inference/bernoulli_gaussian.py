@@ -1,4 +1,4 @@
-"""Inference for the Bernoulli-Gaussian models: a Gibbs kernel for the support, NUTS for the rest."""
+"""Inference for the Bernoulli-Gaussian models: Gibbs for the support, NUTS for the rest."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 from jax.scipy.linalg import cho_solve
 from numpyro.distributions.transforms import biject_to
-from numpyro.infer import NUTS, Gibbs
+from numpyro.infer import Gibbs
 from numpyro.infer.util import log_density
 
 from sparsescan.inference.base import (
@@ -31,7 +31,7 @@ from sparsescan.inference.collapsed_gibbs import (
     sweep_work,
 )
 from sparsescan.inference.fft_gibbs import FFTSupportGibbs, image_given_support
-from sparsescan.inference.nuts import nuts_stats, unconstrained
+from sparsescan.inference.nuts import SteadyNUTS, nuts_stats, unconstrained
 from sparsescan.inference.runner import pilot_chains
 from sparsescan.inference.speckle import SpeckleEngine
 from sparsescan.models.base import inside_support, is_inferred
@@ -66,7 +66,7 @@ class _SupportSampler(Sampler):
         if _inferred(data):
             # Each transition faces a new conditional, so a learned mass matrix would mislead.
             mass = {(name,): jnp.array([self._spread(name, data) ** 2]) for name in _inferred(data)}
-            options = {"inverse_mass_matrix": mass, "adapt_mass_matrix": False, "step_size": 0.5}
+            options = {"inverse_mass_matrix": mass, "step_size": 0.5}
             blocks.append((nuts(kernel.model, target_accept_prob=0.9, **options), _inferred(data)))
         return Gibbs(blocks)
 
@@ -86,6 +86,10 @@ class _SupportSampler(Sampler):
         return Record(scalars | {"support_size": size, "sparsity": size / data.mask.size}, stats)
 
 
+class _SteadyCollapsedNUTS(CollapsedNUTS, SteadyNUTS):
+    """One eigendecomposition a transition, and steady tuning."""
+
+
 def _support_maps(state: Any) -> Values:
     return {"inclusion_probability": jnp.fft.fftshift(state.z["support"] > 0)}
 
@@ -93,7 +97,7 @@ def _support_maps(state: Any) -> Values:
 @dataclass(frozen=True)
 class _CollapsedSampler(_SupportSampler):
     def kernel(self, data: BernoulliGaussianDensity) -> Gibbs:
-        return self._paired(CollapsedSupportGibbs(data.marginal), ["support"], CollapsedNUTS, data)
+        return self._paired(CollapsedSupportGibbs(data.marginal), ["support"], _SteadyCollapsedNUTS, data)
 
     def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
         # With the image integrated out, the data say little about the noise.
@@ -130,7 +134,7 @@ class _FFTSampler(_SupportSampler):
 
     def kernel(self, data: BernoulliGaussianDensity) -> Gibbs:
         kernel = FFTSupportGibbs(data, tolerance=self.tolerance, max_iterations=self.max_iterations)
-        return self._paired(kernel, ["support", "image"], NUTS, data)
+        return self._paired(kernel, ["support", "image"], SteadyNUTS, data)
 
     def record(self, state: Any, data: BernoulliGaussianDensity) -> Record:
         return self._record(state, data, data)

@@ -19,7 +19,7 @@ from numpyro.primitives import Messenger
 
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError, whole_number
-from sparsescan.inference.fields import stored
+from sparsescan.inference.fields import fast_keys, stored
 from sparsescan.inference.support_kernel import (
     SupportKernel,
     SupportState,
@@ -28,7 +28,6 @@ from sparsescan.inference.support_kernel import (
     trace_sites,
 )
 from sparsescan.models.ising import Ising, Lattice
-from sparsescan.models.sample_points import SamplePoints
 from sparsescan.models.sparse_spectrum import MarginalSamples, Rotated
 
 _PATCH_SIZE = 44
@@ -107,7 +106,7 @@ class _Waves(NamedTuple):
 
 def _update_patch(
     thresholds: jax.Array, spins: jax.Array, links: jax.Array, gram: jax.Array, overlap: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, ...]:
     """Heat-bath passes over one patch, with the slab variance absorbed into `gram` and `overlap`.
 
     Most visits change nothing. So all the odds are computed at once, and the scan jumps to the
@@ -197,8 +196,12 @@ class CollapsedSupportGibbs(SupportKernel):
             middle = jnp.diag(change) - change[:, None] * gram * change
             return (spins.at[patch.owner].set(new), precision - solved.T @ (middle @ solved)), None
 
-        rng_key, noise_key = jax.random.split(state.rng_key)
+        rng_key, (noise_key, order_key) = fast_keys(state.rng_key, 2)
         count, size = patches.owner.shape
+        # In a fixed order, every chain would settle on the same one of two equal aliases.
+        ranks = jax.random.uniform(order_key, (count, size))
+        order = jnp.argsort(ranks[:, 0])[:, None], jnp.argsort(ranks, axis=1)
+        patches = _Patches(*(jnp.asarray(field)[order] for field in patches))
         noise = jax.random.logistic(noise_key, (count, self._passes, size))
         whitener = solve_triangular(samples.cholesky(), jnp.eye(samples.length), lower=True)
         spins = jnp.append(2.0 * support["value"].ravel() - 1, 0)

@@ -9,12 +9,13 @@ exactly. So with momentum r ~ N(0, M − Q/4) no move is rejected, at any image 
 diagonal M used here, M − Q/4 is a sum of squares, and r costs one FFT.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from numpyro.infer.mcmc import MCMCKernel
 
+from sparsescan.errors import InputError
 from sparsescan.inference.base import Values
 from sparsescan.inference.fields import fast_keys, gamma_field, normal_fields, stored
 from sparsescan.models.base import is_inferred
@@ -79,8 +80,10 @@ class LorentzianGibbs(MCMCKernel):
         self._inferred = [name for name in SCALARS if is_inferred(getattr(density, name))]
 
     def init(
-        self, rng_key: jax.Array, num_warmup: int, init_params: Values, *model_arguments: Any
+        self, rng_key: jax.Array, num_warmup: int, init_params: Values | None = None, model_args: tuple = (), model_kwargs: dict | None = None
     ) -> LorentzianState:
+        if init_params is None:
+            raise InputError(f"LorentzianGibbs needs init_params for {['image', *self._inferred]}")
         z = {name: jnp.asarray(init_params[name]) for name in ("image", *self._inferred)}
         pixels = z["image"][0].size
         # The curvature in the log widths is near this at the mode, whatever the image.
@@ -90,7 +93,7 @@ class LorentzianGibbs(MCMCKernel):
         mass += jnp.diag(jnp.maximum(jnp.nan_to_num(bend), 0))
         return LorentzianState(z, mass, jnp.ones(()), jnp.array(False), jnp.array(0), rng_key)
 
-    def sample(self, state: LorentzianState, *model_arguments: Any) -> LorentzianState:
+    def sample(self, state: LorentzianState, model_args: tuple, model_kwargs: dict | None) -> LorentzianState:
         rng_key, keys = fast_keys(state.rng_key, 5)
         image, scalars = state.z["image"], self._scalars(state.z)
         squares = stored(squared_gradient, image)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS
@@ -11,6 +12,11 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from sparsescan.inference.base import Record, Sampler, Values
 from sparsescan.models.base import Setting
+
+
+#: For a posterior that whitening makes nearly Gaussian. Paths then run about a quarter period, as
+#: intended; longer ones only flip the sign of the draw, and leave its size correlated.
+SHORT_TREE_DEPTH = 3
 
 
 class Whitened(NamedTuple):
@@ -35,6 +41,27 @@ def unconstrained(prior: Setting, value: float) -> np.ndarray:
     return np.asarray(biject_to(prior.support).inv(value))
 
 
+class SteadyNUTS(NUTS):
+    """NUTS with a given mass matrix, and a step size tuned by stochastic approximation.
+
+    numpyro restarts its tuning shortly before warm-up ends. After the short warm-ups used here,
+    that leaves step sizes which are wrong by a factor of two.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, adapt_step_size=False, adapt_mass_matrix=False, **options)
+
+    def init(self, rng_key: jax.Array, num_warmup: int, *arguments: Any, **options: Any) -> Any:
+        self._tuning_steps = num_warmup
+        return super().init(rng_key, 0, *arguments, **options)
+
+    def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        new = super().sample(state, model_args, model_kwargs)
+        gain = (state.i < self._tuning_steps) * (state.i + 1.0) ** -0.5
+        step_size = state.adapt_state.step_size * jnp.exp(gain * (new.accept_prob - self._target_accept_prob))
+        return new._replace(adapt_state=new.adapt_state._replace(step_size=step_size))
+
+
 @dataclass(frozen=True)
 class WhitenedNUTS(Sampler):
     """Runs on data with the fields of `Whitened`. A subclass says how a draw gives an image."""
@@ -44,17 +71,15 @@ class WhitenedNUTS(Sampler):
 
     max_tree_depth: int = 8
     step_size: float = 0.3
-    adapt_mass_matrix: bool = False
     target_accept_prob: float = 0.8
 
     def kernel(self, data: Any) -> NUTS:
         def potential(position: Any) -> jax.Array:
             return potential_energy(data.density, (), {}, data.unwhiten(position))
 
-        return NUTS(
+        return SteadyNUTS(
             potential_fn=potential,
             step_size=self.step_size,
-            adapt_mass_matrix=self.adapt_mass_matrix,
             max_tree_depth=self.max_tree_depth,
             target_accept_prob=self.target_accept_prob,
         )
@@ -69,8 +94,7 @@ class WhitenedNUTS(Sampler):
             for name, value in self.sites(state, data).items()
             if name not in self.image_sites
         }
-        stats = nuts_stats(state) | {
-            "lp": -state.potential_energy,
-            "reached_max_treedepth": state.num_steps >= 2**self.max_tree_depth - 1,
-        }
+        stats = nuts_stats(state) | {"lp": -state.potential_energy}
+        if self.max_tree_depth > SHORT_TREE_DEPTH:
+            stats["reached_max_treedepth"] = state.num_steps >= 2**self.max_tree_depth - 1
         return Record(parameters, stats)

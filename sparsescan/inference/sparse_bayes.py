@@ -122,7 +122,7 @@ class SparseBayesEngine(Engine):
         maps = {"source_db": 10 * np.log10(np.maximum(sources, 1e-10 * sources.max()))}
         if "correlation" not in fixed and len(spreads) > 1:
             maps["line_correlation"] = learned.line_covariance / np.outer(spreads, spreads)
-        failure = "A Cholesky factor failed, and the iteration stopped there. Fix a larger noise_variance."
+        failure = "A Cholesky factor failed and ended the iteration. Fix a larger noise_variance."
         return Estimate(
             mean @ self._placement,
             learned.converged,
@@ -161,8 +161,7 @@ class SparseBayesEngine(Engine):
             "correlation": neighbours,
             "noise_variance": 1e-3 * self.scan.gain**2,
         }
-        values = {
-            name: inside_support(getattr(density, name), guesses[name], rng) for name in _NAMES
+        values: Values = {name: inside_support(getattr(density, name), guesses[name], rng) for name in _NAMES
         }
         values["source_variance"] = np.full(density.matrix.shape[1], values["source_variance"])
         coordinates = self._coordinates(values)
@@ -174,7 +173,7 @@ class SparseBayesEngine(Engine):
                 n: np.asarray(biject_to(getattr(density, n).support)(v)) for n, v in sites.items()
             }
             coordinates = self._coordinates(values)
-        sampler = _Sampler(max_tree_depth=7, step_size=0.15, adapt_mass_matrix=False)
+        sampler = _Sampler(max_tree_depth=7, step_size=0.15)
         return Plan(
             sampler,
             _Data(density, coordinates, self._placement),

@@ -17,15 +17,15 @@ from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.conditioning import masked_update
 from sparsescan.inference.laplace import Affine, Mode, find_mode, whitened_at_mode
-from sparsescan.inference.nuts import WhitenedNUTS, unconstrained
+from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS, unconstrained
 from sparsescan.inference.solvers import Solution
 from sparsescan.models.base import inside_support, is_inferred
 from sparsescan.models.sample_points import filtered, white_noise
 from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity, Texture
-from sparsescan.models.tiles import tile_precisions
 
 _MODE_TOLERANCE = 0.03
 _SOLVE_TOLERANCE = 1e-3
+_NEARLY_GAUSSIAN_SAMPLES = 10_000
 
 
 class SpeckleData(NamedTuple):
@@ -48,7 +48,7 @@ def _(density: MaskedSpeckle, texture: Texture, residual: jax.Array, data: Speck
     padding = [
         (0, grid - size) for grid, size in zip(density.field_shape, envelope.shape, strict=True)
     ]
-    precisions = tile_precisions(density.tiles, density.field_shape, *density.tile_terms(texture))
+    precisions = density.tiles.precisions(*density.tile_terms(texture))
 
     def covariance(image: jax.Array) -> jax.Array:
         return (
@@ -57,11 +57,11 @@ def _(density: MaskedSpeckle, texture: Texture, residual: jax.Array, data: Speck
         )
 
     def precondition(image: jax.Array) -> jax.Array:
-        def solve_tile(tile: Array, values: jax.Array) -> jax.Array:
-            return values.at[tile].set(precisions[tile] @ values[tile])
+        def solve_batch(batch: Array, values: jax.Array) -> jax.Array:
+            return values.at[batch].set(jnp.matvec(precisions[batch], values[batch]))
 
         values = points.take(image).astype(jnp.float32)
-        return points.put(jax.lax.fori_loop(0, density.tiles.count, solve_tile, values), image)
+        return points.put(density.tiles.accumulate(solve_batch, values), image)
 
     return masked_update(
         covariance,
@@ -146,10 +146,10 @@ class SpeckleEngine(Engine):
     def plan(self) -> Plan:
         coordinates = whitened_at_mode(self.density, self._mode.coordinates)
 
-        sampler = _SpeckleSampler(max_tree_depth=6, step_size=0.2)
-        return Plan(
-            sampler, self._data(coordinates), coordinates.scatter, "nuts", 50, 150, image_every=2
-        )
+        data, start = self._data(coordinates), coordinates.scatter
+        if self.scan.measured.sum() >= _NEARLY_GAUSSIAN_SAMPLES:
+            return Plan(_SpeckleSampler(SHORT_TREE_DEPTH, 0.3), data, start, "nuts", 30, 200, 3)
+        return Plan(_SpeckleSampler(6, 0.2, target_accept_prob=0.93), data, start, "nuts", 100, 250, 2)
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         sites = {name: value for name, value in means.items() if name not in self.fixed()}

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import AffineTransform
 
 from sparsescan.errors import InputError
+from sparsescan.models.rescaled import Rescaled
 from sparsescan.scans.base import Scan
 
 Hyperparameter: TypeAlias = float | dist.Distribution | None
@@ -98,10 +98,7 @@ class Model(ABC):
             return default
         if not is_inferred(choice):
             return np.float64(choice / unit)
-        if unit == 1:
-            return choice
-        rescale = AffineTransform(0.0, np.float64(1 / unit), domain=choice.support)
-        return dist.TransformedDistribution(choice, rescale)
+        return Rescaled(choice, 1 / unit)
 
     def _describe(self, name: str, symbol: str, default: str) -> str:
         """One line of `equations` for a hyperparameter."""

@@ -163,7 +163,7 @@ class BernoulliGaussian(Model):
             scan.mask,
             np.float64(coupling),
             np.float64(field),
-            self._setting("weight", scale, dist.Uniform()) if self._has_weight else None,
+            self._setting("weight", scale, dist.Beta(1.0, 1.0)) if self._has_weight else None,
             self._setting("slab_variance", scale, dist.LogNormal(*_SLAB_PRIOR)),
             self._setting("noise_variance", scale, dist.LogNormal(*_NOISE_PRIOR)),
             padded_length(count) if is_block else int(count),

@@ -26,6 +26,8 @@ def _rows_log_density(
         spread = correlation**2 * gain * noise + (1 - correlation**2) * variances
         return (correlation * (mean + gain * surprise), spread), (surprise, total)
 
+    surprises: jax.Array
+    totals: jax.Array
     _, (surprises, totals) = jax.lax.scan(observe, (jnp.zeros_like(variances), variances), rows.T)
     return -jnp.sum(surprises**2 / totals + jnp.log(2 * np.pi * totals)) / 2
 

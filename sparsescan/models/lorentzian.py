@@ -21,6 +21,7 @@ from sparsescan.models.base import (
     Setting,
     check_number,
     hyperparameter,
+    is_inferred,
 )
 from sparsescan.scans.centre import low_resolution_window
 from sparsescan.scans.encoding import Encoding
@@ -28,6 +29,8 @@ from sparsescan.scans.fourier import to_image
 from sparsescan.scans.kspace import KSpace
 
 _WIDTH_PRIOR = (np.log(0.05), 2.0)
+# With this many samples a pixel the data alone determine the noise.
+_SAMPLES_TO_INFER_NOISE = 2
 
 
 def differences(parts: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -83,8 +86,9 @@ class Lorentzian(Model):
     Args:
         width_real: a_r, the typical step between neighbours of the phase-corrected image.
         width_imag: a_i, the same for its imaginary part. It grows where the phase map is poor.
-        noise_variance: σ² of each component of a sample. Left out, it is fixed at the scan's
-            estimate: under a vague prior it drifts to zero.
+        noise_variance: σ² of each component of a sample. Left out, it is inferred where the
+            coils give two samples a pixel or more. With fewer it would drift to zero, and is
+            fixed at the scan's estimate.
         exponent: p, above 1. Smaller values keep edges sharper.
     """
 
@@ -105,14 +109,14 @@ class Lorentzian(Model):
 
     @property
     def equations(self) -> tuple[str, ...]:
-        default = "~ LogNormal(log(0.05 s), 2), s the root mean square of the zero-filled image"
+        default = "~ LogNormal(log(0.05 m), 2), m the root mean square of the zero-filled image"
         return (
             "y = A u + noise, with u the image after removing its low-resolution phase",
             "p(u | aᵣ, aᵢ) ∝ (aᵣ aᵢ)^(1 − N) ∏ (1 + |∇Re u|²/aᵣ² + |∇Im u|²/aᵢ²)^(−p)",
             f"p = {self.exponent:g}",
             self._describe("width_real", "aᵣ", default),
             self._describe("width_imag", "aᵢ", default),
-            self._describe("noise_variance", "σ²", "is fixed at the scan's noise estimate"),
+            self._describe("noise_variance", "σ²", "is the scan's estimate s², or with many coils ~ LogNormal(log s², 1)"),
         )
 
     def _bind(self, scan: KSpace) -> BoundModel[LorentzianDensity]:
@@ -122,11 +126,14 @@ class Lorentzian(Model):
         window = low_resolution_window(scan.plane_mask)
         phase = np.exp(1j * np.angle((maps.conj() * to_image(data * window)).sum(axis=0)))
         width_prior = dist.LogNormal(*_WIDTH_PRIOR)
+        noise: Setting = np.float64(scan.noise_variance / scale**2)
+        if len(data) * scan.share >= _SAMPLES_TO_INFER_NOISE:
+            noise = dist.LogNormal(np.log(noise), 1.0)
         density = LorentzianDensity(
             Encoding.of(data / scale, scan.plane_mask, maps, phase),
             self._setting("width_real", scale, width_prior),
             self._setting("width_imag", scale, width_prior),
-            self._setting("noise_variance", scale, np.float64(scan.noise_variance / scale**2)),
+            self._setting("noise_variance", scale, noise),
             float(self.exponent),
         )
         notes = ["The phase map is estimated from the centre of k-space, and taken as known."]
@@ -134,6 +141,8 @@ class Lorentzian(Model):
             notes.append("The coil maps are estimated by ESPIRiT, and taken as known.")
         if scan.virtual_coils is not None:
             notes.append(f"The {scan.num_coils} coils are compressed to {scan.virtual_coils}.")
-        if self.noise_variance is None and "noise_covariance" in scan.estimated:
-            notes.append("The noise variance is estimated from the scan, and taken as known.")
+        if "noise_covariance" in scan.estimated and scan.num_coils > 1:
+            notes.append("The noise's correlation between coils is estimated from the scan.")
+        if self.noise_variance is None and not is_inferred(noise):
+            notes.append("The noise variance is taken as known, at the scan's estimate.")
         return BoundModel(density, scale, tuple(notes))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsescan._pytree import Array
 
@@ -36,12 +37,12 @@ class SamplePoints(NamedTuple):
             values = values * jnp.where(self.parts == 1, 1j, 1)
         return jnp.zeros_like(like).at[self.rows, self.columns].add(self.used * values)
 
-    def lag_index(self, grid: tuple[int, ...]) -> jax.Array:
+    def lag_index(self, grid: tuple[int, ...]) -> Array:
         """For each pair of points, its place in a flat `lag_table` of a periodic grid."""
 
-        def lag(places: Array, period: int) -> jax.Array:
-            gap = places[:, None] - places[None, :]
-            return jnp.where(gap < 0, gap + period, gap)
+        def lag(places: Array, period: int) -> Array:
+            gap = places[..., :, None] - places[..., None, :]
+            return gap + np.int32(period) * (gap < 0)
 
         plane = lag(self.rows, grid[0]) * grid[1] + lag(self.columns, grid[1])
         return plane + lag(self.parts, 3) * (grid[0] * grid[1])

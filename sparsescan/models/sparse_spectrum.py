@@ -37,10 +37,15 @@ def _check_scalar(**values: Array) -> None:
 
 
 class _ImageDistribution(Distribution):
-    support = constraints.independent(constraints.complex, 2)
+    pytree_aux_fields: tuple[str, ...] = ("is_complex",)
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], is_complex: bool) -> None:
+        self.is_complex = is_complex
         super().__init__(event_shape=tuple(shape), validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=2)
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.complex if self.is_complex else constraints.real, 2)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         draws = jax.vmap(self._draw)(jax.random.split(key, int(np.prod(sample_shape))))
@@ -57,12 +62,11 @@ class SparseSpectrum(_ImageDistribution):
     """
 
     pytree_data_fields = ("active", "slab_variance")
-    pytree_aux_fields = ("is_complex",)
 
     def __init__(self, active: Array, slab_variance: Array, *, is_complex: bool = False) -> None:
         _check_scalar(slab_variance=slab_variance)
-        self.active, self.slab_variance, self.is_complex = active, slab_variance, is_complex
-        super().__init__(active.shape)
+        self.active, self.slab_variance = active, slab_variance
+        super().__init__(active.shape, is_complex)
 
     def _draw(self, key: jax.Array) -> jax.Array:
         white = white_noise(key, self.event_shape, self.is_complex)
@@ -82,16 +86,16 @@ class NoisySamples(_ImageDistribution):
     def __init__(self, image: Array, noise_variance: Array, measured: Array) -> None:
         _check_scalar(noise_variance=noise_variance)
         self.image, self.noise_variance, self.measured = image, noise_variance, measured
-        super().__init__(measured.shape)
+        super().__init__(measured.shape, jnp.iscomplexobj(image))
 
     def _draw(self, key: jax.Array) -> jax.Array:
-        noise = white_noise(key, self.event_shape, jnp.iscomplexobj(self.image))
+        noise = white_noise(key, self.event_shape, self.is_complex)
         return self.measured * (self.image + jnp.sqrt(self.noise_variance) * noise)
 
     def log_prob(self, value: Array) -> jax.Array:
         squares = _squares(jnp.where(self.measured, value - self.image, 0))
         return _isotropic_log_density(
-            squares, self.measured.sum(), self.noise_variance, jnp.iscomplexobj(self.image)
+            squares, self.measured.sum(), self.noise_variance, self.is_complex
         )
 
 
@@ -110,7 +114,7 @@ class MarginalSamples(_ImageDistribution):
     """
 
     pytree_data_fields = ("active", "slab_variance", "noise_variance", "measured", "rotated")
-    pytree_aux_fields = ("is_complex", "length")
+    pytree_aux_fields = ("length",)
 
     def __init__(
         self,
@@ -123,11 +127,11 @@ class MarginalSamples(_ImageDistribution):
         length: int | None = None,
     ) -> None:
         _check_scalar(slab_variance=slab_variance, noise_variance=noise_variance)
-        self.active, self.measured, self.is_complex = active, measured, is_complex
+        self.active, self.measured = active, measured
         self.slab_variance, self.noise_variance = slab_variance, noise_variance
         self.length = length or (1 + is_complex) * int(np.count_nonzero(measured))
         self.rotated: Rotated | None = None
-        super().__init__(measured.shape)
+        super().__init__(measured.shape, is_complex)
 
     @property
     def points(self) -> SamplePoints:

@@ -34,8 +34,10 @@ from sparsescan.scans.rf import RFProjections, RFSamples
 _PADDING = (32, 16)
 # Spline pieces, and the priors' correlation lengths: in cycles a sample, and in samples.
 _SPECTRUM_PIECES = {"samples": (20, 8), "projections": (48, 1)}
+# The least of a masked spectrum, relative to its mean. It bounds the work of conjugate gradients.
+_SPECTRUM_FLOOR = 3e-3
 _SPECTRUM_LENGTHS = (0.1, 0.5)
-_ENVELOPE_SPACING = {"samples": (32, 24), "projections": (12, None)}
+_ENVELOPE_SPACING = {"samples": (32, 24), "projections": (12, 1)}
 _MOST_ENVELOPE_PIECES = {"samples": (32, 8), "projections": (96, 1)}
 _ENVELOPE_LENGTHS = (96, 72)
 
@@ -54,6 +56,7 @@ class SpecklePrior:
 
     spectrum_basis: tuple[Array, Array]
     envelope_basis: tuple[Array, Array]
+    floor: Array
     signal_variance: Setting
     noise_variance: Setting
 
@@ -74,8 +77,8 @@ class SpecklePrior:
             spectrum = spectrum * np.where(own_mirror, 0.5, positive)
             spectrum += mirrored(spectrum)
         envelope = jnp.exp(smooth("envelope_weights", self.envelope_basis))
-        return Texture(
-            spectrum / spectrum.mean(), jnp.sqrt(signal_variance) * envelope, noise_variance
+        spectrum = (1 - self.floor) * spectrum / spectrum.mean() + self.floor
+        return Texture(spectrum, jnp.sqrt(signal_variance) * envelope, noise_variance
         )
 
 
@@ -153,7 +156,7 @@ class MaskedSpeckle(SpeckleDensity):
 
     def __call__(self) -> None:
         values, terms = self.tiles.points.take(self.data), self.tile_terms(self.texture())
-        numpyro.factor("samples", tiled_log_density(self.field_shape, self.tiles, values, *terms))
+        numpyro.factor("samples", tiled_log_density(self.tiles, values, *terms))
 
 
 @pytree
@@ -256,8 +259,11 @@ class Speckle(Model):
         rms = float(np.sqrt(np.mean(np.abs(echoes.data[scan.measured]) ** 2)))
         gain = scan.gain if isinstance(scan, RFProjections) else 1.0
         scale, notes = rms / gain, echoes.notes
+        spectrum_basis, envelope_basis = self._bases(scan)
         prior = SpecklePrior(
-            *self._bases(scan),
+            spectrum_basis,
+            envelope_basis,
+            np.float64(_SPECTRUM_FLOOR if isinstance(scan, RFSamples) else 0),
             self._setting("signal_variance", scale, dist.LogNormal(0.0, 2.0)),
             self._setting("noise_variance", scale, dist.LogNormal(np.log(1e-3 * gain**2), 1.0)),
         )
@@ -270,7 +276,7 @@ class Speckle(Model):
             )
         else:
             mask = scan.mask & echoes.live
-            tiles = Tiles.of(mask, np.iscomplexobj(scan.data))
+            tiles = Tiles.of(mask, np.iscomplexobj(scan.data), tuple(map(len, spectrum_basis)))
             density = MaskedSpeckle(prior, echoes.data / scale, echoes.live, mask, tiles)
             if tiles.count > 1:
                 notes += (

@@ -1,6 +1,6 @@
 """The Gaussian likelihood of masked speckle, summed over tiles of neighbouring samples."""
 
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,37 +11,91 @@ from sparsescan._pytree import Array, pytree
 from sparsescan.models.sample_points import SamplePoints, padded_length
 
 _EXACT_LIMIT = 512
-_TILE_SIZE = 80
+_TILE_SIZE = 32
+_TILES_IN_BATCH = 32
 # RF is correlated over more samples in depth than lines across, so tiles are this much taller.
 _TILE_ASPECT = 2.5
 
 
 @pytree
 class Tiles:
-    """`points` are shaped (tile, point). Tiles beyond `count` are padding."""
+    """`points` are shaped (batch, tile, point), and `lags` has a further point axis.
+
+    There is room for a full scan, so that every mask of one shape shares compiled code. Loops stop
+    after the batches that hold the `count` tiles in use.
+    """
 
     points: SamplePoints
+    lags: Array
     count: Array
 
     @classmethod
-    def of(cls, mask: np.ndarray, is_complex: bool) -> "Tiles":
+    def of(cls, mask: np.ndarray, is_complex: bool, grid: tuple[int, ...]) -> "Tiles":
         """One tile for a small scan; otherwise tiles that hold equal numbers of samples."""
         parts, places = 1 + is_complex, np.argwhere(mask)
         if parts * len(places) <= _EXACT_LIMIT:
-            groups, shape = [places], (1, padded_length(parts * len(places)))
+            groups, shape = [places], (1, 1, padded_length(parts * len(places)))
         else:
             groups = _split(places, -(-parts * len(places) // _TILE_SIZE))
-            shape = (-(-parts * mask.size // _TILE_SIZE), _TILE_SIZE)
-        table = np.zeros((4, *shape), np.int32)
+            batches = -(-parts * mask.size // (_TILE_SIZE * _TILES_IN_BATCH))
+            shape = (batches, _TILES_IN_BATCH, _TILE_SIZE)
+        table = np.zeros((4, shape[0] * shape[1], shape[2]), np.int32)
         for tile, group in enumerate(groups):
             size = parts * len(group)
             table[:2, tile, :size] = np.tile(group.T, parts)
             table[2, tile, len(group) : size] = 1
             table[3, tile, :size] = 1
-        return cls(SamplePoints(table[0], table[1], table[2], table[3] > 0), np.int32(len(groups)))
+        rows, columns, channels, used = table.reshape(4, *shape)
+        points = SamplePoints(rows, columns, channels, used > 0)
+        return cls(points, points.lag_index(grid).astype(np.int32), np.int32(len(groups)))
 
-    def tile(self, index: Array) -> SamplePoints:
-        return SamplePoints(*(jnp.asarray(field)[index] for field in self.points))
+    def accumulate(self, add: Any, first: Any) -> Any:
+        """Fold `add(batch, carry)` over the batches in use."""
+        return jax.lax.fori_loop(0, -(-self.count // self.lags.shape[1]), add, first)
+
+    def factorise(self, batch: Array, table: Array, amplitudes: Array, noise: Array) -> tuple[jax.Array, ...]:
+        """A batch's correlations, its precision matrices, and the sum of their log determinants."""
+        amplitude, used = amplitudes[batch], jnp.asarray(self.points.used)[batch]
+        correlation = table.at[jnp.asarray(self.lags)[batch]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        identity = jnp.broadcast_to(jnp.eye(used.shape[-1]), correlation.shape)
+        covariance = _outer(amplitude) * correlation + identity * jnp.where(used, noise, 1)[:, None]
+        return correlation, *(_sweep if len(covariance) > 1 else _invert)(covariance)
+
+    def precisions(self, table: Array, amplitudes: Array, noise: Array) -> jax.Array:
+        """The inverse covariance of each tile, in single precision: it serves to precondition."""
+
+        def add(batch: Array, found: jax.Array) -> jax.Array:
+            return found.at[batch].set(self.factorise(batch, table, amplitudes, noise)[1].astype(found.dtype))
+
+        return self.accumulate(add, jnp.zeros(self.lags.shape, jnp.float32))
+
+
+def _invert(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverses of a stack of covariances, and the sum of those inverses' log determinants."""
+    root = jnp.linalg.cholesky(covariances)
+    whitener = solve_triangular(root, jnp.eye(root.shape[-1])[None], lower=True)
+    return whitener.mT @ whitener, -2 * jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
+
+
+def _sweep(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`_invert` by the symmetric sweep operator, which is quicker for many small matrices."""
+    size = covariances.shape[-1]
+
+    def eliminate(step: Array, carry: tuple) -> tuple:
+        matrices, pivots, row = carry
+        pivot = row[step]
+        row -= (jnp.arange(size) == step)[:, None]
+        matrices -= row[:, None] * (row / pivot)
+        return matrices, pivots.at[step].set(pivot), matrices[jnp.minimum(step + 1, size - 1)]
+
+    stacked = jnp.moveaxis(covariances, 0, -1)
+    swept, pivots, _ = jax.lax.fori_loop(0, size, eliminate, (stacked, stacked[0], stacked[0]))
+    # Written as one rank-1 update, each step leaves its diagonal entry too large by 2.
+    return 2 * jnp.eye(size) - jnp.moveaxis(swept, -1, 0), -jnp.log(pivots).sum()
+
+
+def _outer(vectors: jax.Array) -> jax.Array:
+    return vectors[..., :, None] * vectors[..., None, :]
 
 
 def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
@@ -54,79 +108,35 @@ def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
     return _split(first, count // 2) + _split(second, count - count // 2)
 
 
-def _factorise(
-    points: SamplePoints, grid: tuple[int, ...], table: Array, amplitude: Array, noise: Array
-) -> tuple[jax.Array, ...]:
-    """A tile's lag indices, its correlations, and the inverse of its covariance's Cholesky factor."""
-    index = points.lag_index(grid)
-    correlation = table.at[index].get(mode="promise_in_bounds")
-    covariance = amplitude[:, None] * correlation * amplitude
-    covariance += jnp.diag(jnp.where(points.used, noise, 1))
-    root = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
-    return index, correlation, solve_triangular(root, jnp.eye(len(root)), lower=True)
-
-
-def tile_precisions(
-    tiles: Tiles, grid: tuple[int, ...], table: Array, amplitudes: Array, noise: Array
-) -> jax.Array:
-    """The inverse covariance of each tile, in single precision: it serves to precondition."""
-
-    def add(tile: Array, precisions: jax.Array) -> jax.Array:
-        *_, whitener = _factorise(tiles.tile(tile), grid, table, amplitudes[tile], noise)
-        return precisions.at[tile].set((whitener.T @ whitener).astype(jnp.float32))
-
-    count, size = amplitudes.shape
-    return jax.lax.fori_loop(0, tiles.count, add, jnp.zeros((count, size, size), jnp.float32))
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def tiled_log_density(
-    grid: tuple[int, ...],
-    tiles: Tiles,
-    values: Array,
-    table: Array,
-    amplitudes: Array,
-    noise: Array,
-) -> jax.Array:
+@jax.custom_vjp
+def tiled_log_density(tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array) -> jax.Array:
     """Σ log N(values; 0, K) over the tiles, with Kᵢⱼ = aᵢ aⱼ table[lag] + noise δᵢⱼ.
 
-    A failed Cholesky factor gives NaN.
+    A covariance that is not positive definite gives NaN.
     """
-    return _with_gradient(grid, tiles, values, table, amplitudes, noise)[0]
+    return _with_gradient(tiles, values, table, amplitudes, noise)[0]
 
 
-def _with_gradient(
-    grid: tuple[int, ...],
-    tiles: Tiles,
-    values: Array,
-    table: Array,
-    amplitudes: Array,
-    noise: Array,
-) -> tuple[jax.Array, tuple]:
-    # With α = K⁻¹y the gradient in K is (ααᵀ − K⁻¹)/2. Taking it tile by tile stays in the cache.
-    def add(tile: Array, totals: tuple) -> tuple:
+def _with_gradient(tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array) -> tuple:
+    # With α = K⁻¹y the gradient in K is (ααᵀ − K⁻¹)/2. Taking it batch by batch stays in cache.
+    def add(batch: Array, totals: tuple) -> tuple:
         total, (by_table, by_amplitudes, by_noise) = totals
-        points, amplitude = tiles.tile(tile), amplitudes[tile]
-        index, correlation, whitener = _factorise(points, grid, table, amplitude, noise)
-        white = whitener @ values[tile]
-        weights = white @ whitener
-        slope = (weights[:, None] * weights - whitener.T @ whitener) / 2
-        total += jnp.log(jnp.diag(whitener)).sum() - white @ white / 2
-        total -= points.used.sum() * np.log(2 * np.pi) / 2
+        amplitude, used = amplitudes[batch], jnp.asarray(tiles.points.used)[batch]
+        correlation, precision, log_determinant = tiles.factorise(batch, table, amplitudes, noise)
+        weights = jnp.matvec(precision, values[batch])
+        slope = (_outer(weights) - precision) / 2
+        total += (log_determinant - jnp.sum(weights * values[batch]) - used.sum() * np.log(2 * np.pi)) / 2
+        entries = by_table.at[jnp.asarray(tiles.lags)[batch]]
         return total, (
-            by_table.at[index].add(
-                amplitude[:, None] * slope * amplitude, mode="promise_in_bounds"
-            ),
-            by_amplitudes.at[tile].set(2 * (slope * correlation) @ amplitude),
-            by_noise + jnp.diag(slope) @ points.used,
+            entries.add(_outer(amplitude) * slope, mode="promise_in_bounds", wrap_negative_indices=False),
+            by_amplitudes.at[batch].set(2 * jnp.matvec(slope * correlation, amplitude)),
+            by_noise + jnp.sum(jnp.diagonal(slope, 0, 1, 2) * used),
         )
 
     zeros = jax.tree.map(jnp.zeros_like, (table, amplitudes, noise))
-    return jax.lax.fori_loop(0, tiles.count, add, (jnp.zeros_like(noise), zeros))
+    return tiles.accumulate(add, (jnp.zeros_like(noise), zeros))
 
 
-def _scale_gradient(grid: tuple[int, ...], gradient: tuple, cotangent: jax.Array) -> tuple:
-    return None, None, *(cotangent * part for part in gradient)
-
-
-tiled_log_density.defvjp(_with_gradient, _scale_gradient)
+tiled_log_density.defvjp(
+    _with_gradient, lambda gradient, scale: (None, None, *(scale * part for part in gradient))
+)

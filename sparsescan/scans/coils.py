@@ -62,13 +62,19 @@ def _signal_kernels(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _leading_eigenvectors(kernels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """At each pixel, of the coil-by-coil matrix Σ g gᴴ, with g a kernel's Fourier transform."""
+    coils, height, width = kernels.shape[1:]
+    products = np.tensordot(kernels, kernels.conj(), (0, 0))
+    by_lag = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), complex)
+    for row, column in np.ndindex(height, width):
+        shifted = products[:, row, column, :, ::-1, ::-1].transpose(2, 3, 0, 1)
+        by_lag[row : row + height, column : column + width] += shifted
     along_rows, along_columns = (
-        np.exp(2j * np.pi * np.outer(offsets(size), np.arange(taps)) / size)
-        for size, taps in zip(shape, kernels.shape[2:], strict=True)
+        np.exp(2j * np.pi * np.outer(offsets(size), offsets(lags)) / size)
+        for size, lags in zip(shape, by_lag.shape[:2], strict=True)
     )
-    maps = np.empty((*shape, kernels.shape[1]), complex)
-    # One image row at a time keeps the coil-by-coil matrices small.
-    for row, phases in enumerate(along_rows):
-        responses = np.einsum("kcab,a,xb->xck", kernels, phases, along_columns, optimize=True)
-        maps[row] = np.linalg.eigh(responses @ responses.conj().swapaxes(1, 2))[1][..., -1]
+    maps = np.empty((*shape, coils), complex)
+    for row, phases in enumerate(along_rows):  # a row at a time keeps the memory small
+        matrices = np.tensordot(along_columns, np.tensordot(phases, by_lag, 1), 1)
+        maps[row] = np.linalg.eigh(matrices)[1][..., -1]
     return np.moveaxis(maps, -1, 0)

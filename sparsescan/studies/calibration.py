@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import scipy.stats
 import xarray as xr
@@ -15,7 +14,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions.transforms import AffineTransform
 
 from sparsescan.diagnostics.draws import JointDraws, completed_draws, equal_tails
 from sparsescan.diagnostics.figures import Panel, panel_grid
@@ -25,6 +23,7 @@ from sparsescan.inference.base import Settings
 from sparsescan.inference.registry import resolve_model
 from sparsescan.inference.runner import progress_bar
 from sparsescan.models.base import BoundModel, Model, is_inferred
+from sparsescan.models.rescaled import Rescaled
 from sparsescan.pipeline import reconstruct
 from sparsescan.scans.base import Scan, known_truth, require_scan
 from sparsescan.tree import group
@@ -129,10 +128,7 @@ def _with_frozen_priors(model: Model, bound: BoundModel) -> Model:
     priors = {}
     for name, setting in model.settings_of(bound.model).items():
         if getattr(model, name) is None and is_inferred(setting) and model.unit_powers[name]:
-            rescale = AffineTransform(
-                0.0, bound.scale ** model.unit_powers[name], domain=setting.support
-            )
-            priors[name] = dist.TransformedDistribution(setting, rescale)
+            priors[name] = Rescaled(setting, bound.scale ** model.unit_powers[name])
     return replace(model, **priors)
 
 

@@ -154,7 +154,7 @@ def _scans(entry: dict[str, Any], folder: Path) -> Iterator[tuple[str, Scan]]:
         for key, count in zip(("slices", "frames"), counts, strict=True)
     ]
     for choice in itertools.product(*picks):
-        chosen = {
+        chosen: dict[str, Any] = {
             key: index
             for key, index in zip(("slice", "frame"), choice, strict=True)
             if index is not None

@@ -57,7 +57,8 @@ def report_study(table: pd.DataFrame, path: PathLike) -> Path:
     failed = table[table["status"] == "failed"]
     unreliable = table[(table["status"] == "done") & ~table["reliable"]]
     problems = [
-        f"{method}: {len(rows)} of its cells {what}. The first, on {rows['scan'].iloc[0]}: {rows['message'].iloc[0]}"
+        f"{method}: {len(rows)} of its cells {what}. "
+        f"The first, on {rows['scan'].iloc[0]}: {rows['message'].iloc[0]}"
         for what, troubled in (("failed", failed), ("did not pass their checks", unreliable))
         for method, rows in troubled.groupby("method", sort=False)
     ]
@@ -67,7 +68,7 @@ def report_study(table: pd.DataFrame, path: PathLike) -> Path:
     if not errors.empty:
         headline += f" {errors.mean().idxmin()} has the lowest mean error."
     if panels := _curves(table, "nrmse"):
-        reading = "Errors are of the magnitude or RF value, with the measured samples put back. Bands span the masks."
+        reading = "Errors are taken with the measured samples put back. Bands span the masks."
         sections.append(Section("Error against the share of samples", [reading], panels=panels))
     columns = [*_METRICS, "reliable", "seconds"]
     means = (

@@ -1,0 +1,87 @@
+import enumeration
+import numpy as np
+import pytest
+from helpers import assert_mean_matches, complex_normal
+
+import sparsescan as ss
+from sparsescan.models import BernoulliGaussian
+
+
+def test_a_fit_of_iq_matches_enumeration_in_the_inputs_units():
+    rng = np.random.default_rng(0)
+    data, mask = 100 * complex_normal(rng, (2, 3)), np.array([[1, 0, 1], [1, 1, 0]], bool)
+    model = BernoulliGaussian(0.2, -0.3, slab_variance=4e4, noise_variance=5e3)
+    fit = ss.fit(ss.RFSamples(data, mask), model, num_samples=1000, progress=False)
+    supports, probabilities, mean, square = enumeration.posterior(data, mask, 0.2, -0.3, 4e4, 5e3)
+    draws = fit.idata["image_draws/image"].values @ [1, 1j]
+    assert_mean_matches(np.abs(draws) ** 2, square.reshape(2, 3))
+    assert_mean_matches(
+        fit.idata["posterior/support_size"].values, probabilities @ supports.sum((1, 2))
+    )
+    assert np.abs(fit.mmse - mean.reshape(2, 3)).max() < 4.5 * fit.sd.max() / np.sqrt(2000)
+    included = np.fft.fftshift(np.tensordot(probabilities, supports, 1))
+    np.testing.assert_allclose(fit.inclusion_probability, included, atol=4.5 * 0.5 / np.sqrt(2000))
+    best = np.fft.fftshift(supports[probabilities.argmax()])
+    np.testing.assert_array_equal(fit.idata["model_maps/map_support"], best)
+
+
+@pytest.fixture(scope="module")
+def sparse():
+    """Three waves in a 12×12 image, and half of its samples."""
+    rng = np.random.default_rng(1)
+    spectrum = np.zeros((12, 12), complex)
+    spectrum[[2, 3, 3], [1, 1, 9]] = 8 * np.exp(1j * rng.normal(size=3))
+    rf = np.fft.ifft2(spectrum, norm="ortho").real + 0.03 * rng.normal(size=(12, 12))
+    active = np.fft.fftshift(np.abs(np.fft.fft2(rf, norm="ortho")) > 1)
+    return ss.RFSamples(rf, ss.scans.uniform_samples((12, 12), 0.5), truth=rf), active
+
+
+def test_bg_finds_a_sparse_spectrum_and_its_weight(sparse, tmp_path):
+    scan, active = sparse
+    fit = ss.fit(scan, "bg", progress=False)
+    assert fit.diagnose().problems == []
+    np.testing.assert_array_equal(fit.inclusion_probability > 0.5, active)
+    assert fit.diagnose().figures["indicators always on"] == 6
+    assert fit.error() < 0.1
+    assert fit.summary().loc["weight", "mean"] == pytest.approx(4 / 74, abs=0.02)
+    assert fit.idata["sample_stats/n_steps"].min() >= 1
+    page = fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(
+        text in page for text in ("Inclusion probability", "Spectrum", "indicators always off")
+    )
+
+
+def test_a_map_fit_finds_the_same_support(sparse):
+    scan, active = sparse
+    fit = ss.fit(scan, "bg", method="map")
+    np.testing.assert_array_equal(fit.idata["model_maps/map_support"] > 0, active)
+    assert fit.error() < 0.1
+
+
+def test_chains_stuck_on_different_aliases_fail():
+    # With every other line missing, a wave and its alias fit the data equally well.
+    rf = np.cos(2 * np.pi * (np.arange(8)[:, None] / 4 + np.arange(8) / 8))
+    scan = ss.RFSamples(rf, np.tile([True, False], (8, 4)))
+    model = BernoulliGaussian(0.0, -30.0, slab_variance=16.0, noise_variance=1e-3)
+    diagnosis = ss.fit(scan, model, num_chains=8, num_samples=30, progress=False).diagnose()
+    assert diagnosis.figures["indicators disputed between chains"] == 4
+    assert any("disputed" in problem for problem in diagnosis.problems)
+
+
+def test_a_frame_starts_from_supports_of_different_sizes_and_beats_zero_filling():
+    scan = ss.scans.simulate_vessel(96, 48, scatterers=2000).undersample(0.3)
+    fit = ss.fit(scan, "bg-mrf", num_warmup=0, num_samples=10, progress=False)
+    sizes = fit.idata["posterior/support_size"].values[:, 0]
+    assert "fft" in repr(fit)
+    assert sizes.max() > 1.3 * sizes.min()
+    assert fit.error() < 0.6 * ss.metrics.nrmse(scan.data, scan.truth)
+    assert not fit.diagnose().ok
+
+
+def test_bad_settings_name_their_cause():
+    with pytest.raises(ValueError, match="coupling must not be negative"):
+        BernoulliGaussian(coupling=-0.1)
+    with pytest.raises(ValueError, match="weight needs coupling=0"):
+        BernoulliGaussian(weight=0.2)
+    with pytest.raises(ValueError, match="too large"):
+        ss.fit(ss.scans.simulate_vessel().undersample(0.3), "bg-mrf", kernel="collapsed")

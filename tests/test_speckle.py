@@ -1,0 +1,159 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.fft
+from helpers import assert_mean_matches, complex_normal
+from jax.scipy.stats import multivariate_normal
+from numpyro import handlers
+from numpyro.infer.util import log_density
+
+import sparsescan as ss
+from sparsescan.inference.speckle import SpeckleData, _conditional
+from sparsescan.models import Speckle, tiles
+
+
+def tiny_scan(kind):
+    rng = np.random.default_rng(0)
+    if kind == "projections":
+        return ss.RFProjections(rng.normal(size=(4, 3)), rng.normal(size=(4, 7)))
+    data = complex_normal(rng, (5, 4)) if kind == "iq" else rng.normal(size=(6, 5))
+    return ss.RFSamples(data, rng.random(data.shape) < 0.6)
+
+
+def random_sites(density):
+    rng, prior = np.random.default_rng(1), density.prior
+    bases = {"spectrum_weights": prior.spectrum_basis, "envelope_weights": prior.envelope_basis}
+    sites = {
+        name: 0.5 * rng.normal(size=[b.shape[1] for b in basis]) for name, basis in bases.items()
+    }
+    return sites | {"signal_variance": 1.3, "noise_variance": 0.2}
+
+
+def real_parts(values):
+    return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
+
+
+def dense_maps(density, scan, sites):
+    """From the joint form: the matrices that take unit white noise to the image and to the data."""
+    parts = 1 + density.is_complex
+
+    def simulate(white):
+        values = sites | {"white": white.reshape(parts, *density.field_shape) / np.sqrt(parts)}
+        image = handlers.trace(handlers.substitute(density.joint, values)).get_trace()["image"][
+            "value"
+        ]
+        return real_parts(image.ravel()), real_parts(scan.operator().forward(image)[scan.measured])
+
+    to_image, to_data = jax.jacfwd(simulate)(np.zeros(parts * np.prod(density.field_shape)))
+    noise = sites["noise_variance"] / parts * np.eye(len(to_data))
+    return to_image, to_data, to_data @ to_data.T + noise
+
+
+@pytest.mark.parametrize("kind", ["rf", "iq", "projections"])
+def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double_precision):
+    scan = tiny_scan(kind)
+    density = jax.device_put(Speckle().bind(scan).model)
+    sites, data = random_sites(density), real_parts(density.data[scan.measured])
+
+    def dense(sites):
+        return multivariate_normal.logpdf(data, 0 * data, dense_maps(density, scan, sites)[2])
+
+    def marginal(sites):
+        return (
+            log_density(density, (), {}, sites)[0] - log_density(density.texture, (), {}, sites)[0]
+        )
+
+    found, expected = (
+        jax.tree.leaves(jax.jit(jax.value_and_grad(f))(sites)) for f in (marginal, dense)
+    )
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-8)
+
+    to_image, to_data, covariance = jax.jit(lambda: dense_maps(density, scan, sites))()
+    gain = to_image @ np.linalg.solve(covariance, to_data).T
+    variance = np.sum(to_image * (to_image - gain @ to_data), axis=1)
+    solver = SpeckleData(density, None, 1e-8, 200)
+    keys = jax.random.split(jax.random.PRNGKey(0), 3000)
+    draws = jax.lax.map(
+        lambda key: real_parts(_conditional(key, 1.0, sites, solver).image.ravel()), keys
+    )
+    assert_mean_matches(np.asarray(draws)[None], np.asarray(gain @ data))
+    assert_mean_matches(np.asarray(draws - gain @ data)[None] ** 2, np.asarray(variance))
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_tiles_hold_every_sample_once(is_complex):
+    mask = ss.scans.skipped_lines((70, 45), 0.4)
+    points = tiles.Tiles.of(mask, is_complex, (80, 50)).points
+    counts = np.zeros((1 + is_complex, *mask.shape), int)
+    np.add.at(counts, (points.parts, points.rows, points.columns), points.used)
+    assert (counts == mask).all()
+
+
+SHAPE = (96, 48)
+AXIAL, LATERAL = np.meshgrid(*map(np.fft.fftfreq, SHAPE), indexing="ij")
+
+
+def steered_spectrum(axial, lateral):
+    """Two lobes that are not mirror images in either axis alone."""
+    lobes = (
+        np.exp(-(((axial - s * 0.2) / 0.07) ** 2) - ((lateral - s * 0.12) / 0.2) ** 2)
+        for s in (1, -1)
+    )
+    return sum(lobes) + 0.003
+
+
+@pytest.fixture(scope="module")
+def steered():
+    white = np.random.default_rng(0).normal(size=SHAPE)
+    field = scipy.fft.ifft2(scipy.fft.fft2(white) * np.sqrt(steered_spectrum(AXIAL, LATERAL))).real
+    return ss.RFSamples(field * np.geomspace(1, 0.25, SHAPE[0])[:, None]).undersample(0.4)
+
+
+def test_a_known_spectrum_and_envelope_are_recovered(steered):
+    fit = ss.fit(steered, method="map", num_samples=39)
+    learned = fit.idata["model_maps/spectrum_db"].values
+    true = steered_spectrum(
+        *np.meshgrid(*(np.fft.fftshift(np.fft.fftfreq(n)) for n in learned.shape), indexing="ij")
+    )
+    gap = learned - 10 * np.log10(true / true.mean())
+    assert np.sqrt(np.mean(gap[true > 0.1] ** 2)) < 2
+    envelope = fit.idata["model_maps/envelope_db"].values.mean(axis=1)
+    assert envelope[8] - envelope[-9] == pytest.approx(12 * 79 / 95, abs=2)
+    assert fit.diagnose().ok
+    assert any("composite" in note for note in fit.diagnose().notes)
+    assert steered.coverage(*fit.predictive_interval(0.9), steered.truth) == pytest.approx(
+        0.9, abs=0.04
+    )
+
+
+def test_an_unfinished_solve_is_reported(steered):
+    with pytest.warns(ss.ReliabilityWarning, match="stopped short"):
+        ss.fit(steered, method="map", tolerance=1e-300, max_iterations=150, num_samples=1)
+
+
+def test_units_an_offset_dead_lines_and_padding_do_not_spoil_the_image(steered):
+    plain = ss.fit(steered, method="map", num_samples=1)
+    moved = ss.fit(
+        ss.RFSamples(1e-6 * (steered.truth + 3), steered.mask), method="map", num_samples=1
+    )
+    assert ss.metrics.nrmse(1e6 * moved.map - 3, plain.map) < 0.05
+    padded, dead = steered.truth.copy(), np.flatnonzero(steered.mask.any(axis=0))[5]
+    padded[80:] = padded[:, dead] = 0
+    fit = ss.fit(ss.RFSamples(padded, steered.mask, truth=padded), method="map", num_samples=1)
+    assert not fit.map[padded == 0].any()
+    assert fit.error() < 1.2 * plain.error()
+
+
+def test_the_posterior_of_projections_converges_and_shows_what_it_learned(tmp_path):
+    rf, matrix = (
+        ss.scans.simulate_vessel(64, 24, scatterers=800).data,
+        ss.scans.projection_matrix(64, 0.4),
+    )
+    scan = ss.RFProjections(matrix @ rf, matrix, truth=rf)
+    fit = ss.fit(scan, progress=False)
+    assert fit.diagnose().problems == []
+    assert fit.error() < 0.4 * ss.metrics.nrmse(scan.direct_image(), rf)
+    assert (fit.idata["model_maps/spectrum_db_sd"] > 0).all()
+    assert "Envelope (dB)" in fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
