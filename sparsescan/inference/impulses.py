@@ -1,6 +1,7 @@
 """Local impulse responses of penalised least squares: (AᴴA + diag(β) CᵀC)⁻¹ AᴴA e.
 
-The fast form takes AᴴA as circulant near the pixel (Olafsson, Fessler and Noll).
+The "circulant" method takes AᴴA as circulant near the pixel (Olafsson, Fessler and Noll), and
+"fast" corrects that on a small patch. "exact" solves the whole system.
 """
 
 import warnings
@@ -12,12 +13,16 @@ import scipy.fft
 
 from sparsescan.errors import ReliabilityWarning
 from sparsescan.inference.circulant import Circulant
+from sparsescan.inference.patches import Patch
 from sparsescan.inference.penalised import MAX_ITERATIONS, PenalisedSystem, gram_of, solve_penalised
 from sparsescan.inference.widths import ResolutionMap, axis_widths
 from sparsescan.models.roughness import MRIScan
 from sparsescan.scans.fourier import PLANE
 
+METHODS = ("fast", "circulant", "exact")
+
 _EXACT_TOLERANCE = 1e-8
+_HEIGHTS = np.array([1, 1j])[:, None, None]
 # The object is where the signal's power is above this share of the strongest.
 _OBJECT_GAIN = 0.01
 
@@ -35,6 +40,10 @@ class Impulses:
         with jax.enable_x64(True):
             return jax.device_put(PenalisedSystem.of(self.scan, self.gram))
 
+    @cached_property
+    def _patch(self) -> Patch:
+        return Patch(self.gram)
+
     def grid(self, most: int) -> np.ndarray:
         """The finest even grid that has at most this many pixels in the object."""
         pixels = np.argwhere(self.inside)
@@ -46,16 +55,18 @@ class Impulses:
         return pixels[chosen]
 
     def responses(
-        self, pixel: np.ndarray, weights: np.ndarray, heights: tuple[complex, ...], method: str
+        self, pixel: np.ndarray, weights: np.ndarray, method: str, parts: slice = np.s_[:]
     ) -> np.ndarray:
-        """The response to an impulse of each height: 1 for a real one, 1j for an imaginary one."""
+        """The responses to a real impulse and to an imaginary one, or `parts` of that pair."""
         if method == "exact":
-            column = self.gram.column(*pixel)
-            return np.array([self._solve(height * column, pixel, weights) for height in heights])
+            sides = _HEIGHTS[parts] * self.gram.column(*pixel)
+            return np.array([self._solve(side, pixel, weights) for side in sides])
         spectrum = self.gram.local_spectrum(*pixel)
         inverse = Circulant.penalised(spectrum, weights).inverse()
-        centred = scipy.fft.ifft2(inverse(np.array(heights)[:, None, None] * spectrum))
-        return np.roll(centred, tuple(pixel), PLANE)
+        responses = np.roll(scipy.fft.ifft2(inverse(_HEIGHTS * spectrum)), tuple(pixel), PLANE)
+        if method == "fast":
+            self._patch.correct(responses, pixel, spectrum, weights)
+        return responses[parts]
 
     def _solve(self, right_side: np.ndarray, pixel: np.ndarray, weights: np.ndarray) -> np.ndarray:
         start = np.zeros_like(right_side)
@@ -76,7 +87,7 @@ class Impulses:
         """Widths and cross-talk. One pixel's responses are held at a time."""
         widths, crosstalk = np.empty((2, 2, len(pixels)))
         for place, pixel in enumerate(pixels):
-            real, imag = self.responses(pixel, weights, (1, 1j), method)
+            real, imag = self.responses(pixel, weights, method)
             for part, (own, other) in enumerate([(real.real, real.imag), (imag.imag, imag.real)]):
                 widths[part, place] = axis_widths(own, *pixel).mean()
                 crosstalk[part, place] = np.abs(other).max() / own[tuple(pixel)]

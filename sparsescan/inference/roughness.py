@@ -153,12 +153,14 @@ class RoughnessEngine(Engine):
         if free:
             curvature = marginal_curvature(self.density, system, search.logs)[np.ix_(free, free)]
             directions = np.linalg.inv(np.linalg.cholesky(curvature)) @ np.eye(3)[free]
+        pull, misfit = back_project(self.density, search.image)
         posterior = AnchoredPosterior(
             self.density,
             system,
             search.logs,
             search.image,
-            *back_project(self.density, search.image),
+            pull,
+            misfit,
             directions,
             np.float64(min(self.settings.tolerance or _DRAW_TOLERANCE, _DRAW_TOLERANCE)),
             np.int64(self._max_iterations),

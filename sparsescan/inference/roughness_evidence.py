@@ -63,7 +63,7 @@ def marginal_curvature(
     imag, real = shares
     cross = weights.prod() * np.sum(((spectrum - mirror) / 2 * bend * scale) ** 2)
     # The circulant can spread the data over more frequencies than there are samples.
-    samples = max(float(density.num_samples), np.count_nonzero(spectrum)) - 1
+    samples = max(float(density.num_samples), float(np.count_nonzero(spectrum))) - 1
     information = [
         [np.sum(real**2), cross, -real.sum()],
         [cross, np.sum(imag**2), -imag.sum()],

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sparsescan.errors import InputError, ReliabilityWarning
 from sparsescan.fitting import Fit
-from sparsescan.inference.impulses import Impulses
+from sparsescan.inference.impulses import METHODS, Impulses
 from sparsescan.models.base import is_inferred
 from sparsescan.models.roughness import SCALARS, MRIScan, Roughness
 from sparsescan.tree import entry, group
@@ -18,8 +18,8 @@ _NO_SIGNAL = 1e-12
 
 def impulses_of(scan: MRIScan, method: str) -> Impulses:
     Roughness().check_scan(scan)
-    if method not in ("fast", "exact"):
-        raise InputError(f"method must be 'fast' or 'exact', not {method!r}")
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     for problem in scan.problems():
         warnings.warn(problem, ReliabilityWarning, stacklevel=3)
     return Impulses(scan)
@@ -28,8 +28,8 @@ def impulses_of(scan: MRIScan, method: str) -> Impulses:
 def fixed_weights(model: Roughness | Fit) -> np.ndarray:
     """(β₁, β₂) of a model, or a fit's: those given or learned, or their posterior means."""
     if isinstance(model, Fit) and entry(model.idata, "model")["name"] == Roughness.name:
-        posterior, constants = (group(model.idata, n) for n in ("posterior", "constant_data"))
-        return np.array([posterior.get(n, constants.get(n)).mean() for n in SCALARS[:2]])
+        values = {**group(model.idata, "constant_data"), **group(model.idata, "posterior")}
+        return np.array([float(values[name].mean()) for name in SCALARS[:2]])
     if not isinstance(model, Roughness):
         raise InputError(
             "an impulse response needs a linear reconstruction: pass ss.models.Roughness("
@@ -44,10 +44,10 @@ def fixed_weights(model: Roughness | Fit) -> np.ndarray:
     return np.array([model.beta_real, model.beta_imag], float)
 
 
-def impulse_height(part: str) -> complex:
+def chosen_part(part: str) -> slice:
     if part not in ("real", "imag", "imaginary"):
         raise InputError(f"part must be 'real' or 'imag', not {part!r}")
-    return 1 if part == "real" else 1j
+    return np.s_[:1] if part == "real" else np.s_[1:]
 
 
 def checked_pixels(pixels: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -9,8 +9,8 @@ from sparsescan.inference.widths import ResolutionMap, axis_widths
 from sparsescan.models.roughness import MRIScan, Roughness
 from sparsescan.resolution.arguments import (
     checked_pixels,
+    chosen_part,
     fixed_weights,
-    impulse_height,
     impulses_of,
     pixels_with_signal,
 )
@@ -35,8 +35,9 @@ def local_impulse_response(
         model: `Roughness` with numbers for both weights, or a fit of that model.
         pixel: (row, column).
         part: "real" or "imag": the impulse.
-        method: "exact" solves by conjugate gradients. "fast" takes the scan as shift-invariant
-            near the pixel, which is exact for one Cartesian coil.
+        method: "exact" solves by conjugate gradients. "circulant" is Olafsson's closed form,
+            which takes the scan as shift-invariant near the pixel. "fast" corrects that form on a
+            small patch. All three agree for one Cartesian coil.
     """
     return local_impulse_responses(scan, model, [pixel], part, method)[0]  # type: ignore[arg-type]
 
@@ -52,12 +53,12 @@ def local_impulse_responses(
 
     `pixels` are (row, column) pairs, or a boolean image.
     """
-    weights, height = fixed_weights(model), impulse_height(part)
+    weights, parts = fixed_weights(model), chosen_part(part)
     impulses = impulses_of(scan, method)
     chosen = pixels_with_signal(pixels, impulses)
     responses = np.empty((len(chosen), *scan.image_shape), complex)
     for place, pixel in enumerate(chosen):
-        responses[place] = impulses.responses(pixel, weights, (height,), method)[0]
+        responses[place] = impulses.responses(pixel, weights, method, parts)[0]
     return responses
 
 

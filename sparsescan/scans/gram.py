@@ -97,6 +97,18 @@ class Gram:
         terms = np.tensordot(self.factors[:, row, column], kernels * self._conjugate_factors, 1)
         return terms * np.tensordot(self.maps[:, row, column].conj(), self.maps, 1).conj()
 
+    def kernels_between(self, pixels: np.ndarray) -> np.ndarray:
+        """K(r − n) for every pair of these pixels, which is the same wherever they are moved."""
+        gaps = pixels[:, None] - pixels + self.shape
+        return np.ascontiguousarray(self.kernels[:, gaps[..., 0], gaps[..., 1]])
+
+    def block(self, pixels: np.ndarray, kernels: np.ndarray | None = None) -> np.ndarray:
+        """The rows and columns of these pixels. `kernels` saves a call of `kernels_between`."""
+        kernels = self.kernels_between(pixels) if kernels is None else kernels
+        factors, maps = (images[:, *pixels.T] for images in (self.factors, self.maps))
+        terms = (kernels * factors[:, None]).swapaxes(0, 1)
+        return (factors.T.conj()[:, None] @ terms)[:, 0] * (maps.conj().T @ maps)
+
     @cached_property
     def _conjugate_factors(self) -> np.ndarray:
         return self.factors.conj()

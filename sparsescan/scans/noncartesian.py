@@ -248,8 +248,8 @@ class NonCartesianKSpace(Scan):
             return np.array(_forward(self._full_operator, np.asarray(image, complex)))
 
     def complete(self, image: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
-        """The image itself: samples off the grid cannot be put back into it."""
-        return image
+        """The image where it gives a signal. Samples off the grid cannot be put back into it."""
+        return image * self.support
 
     def uncertain_pixels(self) -> np.ndarray:
         return self.support
