@@ -4,6 +4,7 @@ Penalising the two parts unequally ties each frequency k to −k, and to no othe
 is 2×2 blocks, which act on (X_k, conj X_−k). It works on NumPy and JAX arrays alike.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from sparsescan._pytree import Array
@@ -13,6 +14,9 @@ from sparsescan.scans.fourier import PLANE, difference_spectrum
 def mirrored(spectrum: Array) -> Array:
     """The values at −k, for an array in FFT order."""
     return spectrum.__array_namespace__().roll(spectrum[..., ::-1, ::-1], (1, 1), axis=PLANE)
+
+
+_bend = lru_cache(maxsize=4)(difference_spectrum)
 
 
 class Circulant(NamedTuple):
@@ -26,7 +30,7 @@ class Circulant(NamedTuple):
     @classmethod
     def penalised(cls, spectrum: Array, weights: Array) -> "Circulant":
         """For AᴴA with eigenvalues `spectrum`, and the weights (β₁, β₂)."""
-        bend, mirror = difference_spectrum(spectrum.shape[-2:]), mirrored(spectrum)
+        bend, mirror = _bend(spectrum.shape[-2:]), mirrored(spectrum)
         real, imag = weights[0] * bend, weights[1] * bend
         shared = (real + imag) / 2
         # Olafsson's Δ, as a sum with nothing to cancel.

@@ -24,8 +24,9 @@ from sparsescan.inference.penalised import PenalisedSystem, penalty
 from sparsescan.inference.solvers import Solution
 from sparsescan.models.roughness import SCALARS, RoughnessDensity, roughness
 
-# Widths of the slice sampler's first interval, in standard deviations.
-_WHITENED_WIDTH, _PLAIN_WIDTH = 8.0, 100.0
+# Widths of the slice sampler's first interval, in standard deviations. A weight has a long tail
+# where its part is nearly flat, and twice the width costs only one more evaluation.
+_WHITENED_WIDTH, _PLAIN_WIDTH = 24.0, 100.0
 _MOST_SHRINKS = 60
 
 

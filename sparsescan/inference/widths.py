@@ -15,17 +15,18 @@ def axis_widths(image: np.ndarray, row: int, column: int) -> np.ndarray:
 
     The image wraps round, and is linear between pixels. NaN where it never falls to half.
     """
-    profiles = np.roll(image[:, column], -row), np.roll(image[row], -column)
-    return np.array([_reach(ahead) + _reach(np.roll(ahead[::-1], 1)) for ahead in profiles])
+    lines = (image[:, column].tolist(), row), (image[row].tolist(), column)
+    return np.array([_reach(*line, 1) + _reach(*line, -1) for line in lines])
 
 
-def _reach(profile: np.ndarray) -> float:
-    half = profile[0] / 2
-    below = np.flatnonzero(profile <= half)
-    if not half > 0 or not len(below):
-        return np.nan
-    last, first = profile[below[0] - 1], profile[below[0]]
-    return float(below[0] - (half - first) / (last - first))
+def _reach(profile: list[float], peak: int, step: int) -> float:
+    above, half = profile[peak], profile[peak] / 2
+    for distance in range(1, len(profile) if half > 0 else 0):
+        value = profile[(peak + step * distance) % len(profile)]
+        if value <= half:
+            return distance - (half - value) / (above - value)
+        above = value
+    return np.nan
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,8 +94,9 @@ class Gram:
         kernels = self.kernels[
             :, rows - row : 2 * rows - row, columns - column : 2 * columns - column
         ]
-        terms = np.tensordot(self.factors[:, row, column], kernels * self._conjugate_factors, 1)
-        return terms * np.tensordot(self.maps[:, row, column].conj(), self.maps, 1).conj()
+        terms = (kernels * self._conjugate_factors).reshape(len(kernels), -1)
+        coils = self.maps[:, row, column].conj() @ self.maps.reshape(len(self.maps), -1)
+        return (self.factors[:, row, column] @ terms * coils.conj()).reshape(self.shape)
 
     def kernels_between(self, pixels: np.ndarray) -> np.ndarray:
         """K(r − n) for every pair of these pixels, which is the same wherever they are moved."""
