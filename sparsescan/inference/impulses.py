@@ -5,7 +5,7 @@ The "circulant" method takes AᴴA as circulant near the pixel (Olafsson, Fessle
 """
 
 import warnings
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ import scipy.fft
 
 from sparsescan.errors import ReliabilityWarning
 from sparsescan.inference.circulant import Circulant
-from sparsescan.inference.patches import Patch
+from sparsescan.inference.patches import Patch, patch_radius
 from sparsescan.inference.penalised import MAX_ITERATIONS, PenalisedSystem, gram_of, solve_penalised
 from sparsescan.inference.widths import ResolutionMap, axis_widths
 from sparsescan.models.roughness import MRIScan
@@ -34,15 +34,12 @@ class Impulses:
         self.scan = scan
         self.gram = gram_of(scan)
         self.inside = self.gram.gain > _OBJECT_GAIN * self.gram.gain.max()
+        self._patch = cache(partial(Patch, self.gram))
 
     @cached_property
     def system(self) -> PenalisedSystem:
         with jax.enable_x64(True):
             return jax.device_put(PenalisedSystem.of(self.scan, self.gram))
-
-    @cached_property
-    def _patch(self) -> Patch:
-        return Patch(self.gram)
 
     def grid(self, most: int) -> np.ndarray:
         """The finest even grid that has at most this many pixels in the object."""
@@ -64,8 +61,9 @@ class Impulses:
         spectrum = self.gram.local_spectrum(*pixel)
         inverse = Circulant.penalised(spectrum, weights).inverse()
         responses = np.roll(scipy.fft.ifft2(inverse(_HEIGHTS * spectrum)), tuple(pixel), PLANE)
-        if method == "fast":
-            self._patch.correct(responses, pixel, spectrum, weights)
+        if method == "fast" and not self.gram.is_circulant:
+            patch = self._patch(patch_radius(self.gram.gain, pixel, weights))
+            patch.correct(responses, pixel, spectrum, weights)
         return responses[parts]
 
     def _solve(self, right_side: np.ndarray, pixel: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -28,7 +28,11 @@ from sparsescan.scans.kspace import KSpace
 _MODE_TOLERANCE, _DRAW_TOLERANCE = 1e-8, 1e-4
 _EMPIRICAL_DRAWS = 100
 _START_SPREAD = 4.0
-_REPORTED_PIXELS = 256
+_REPORTED_PIXELS = 160
+_RESOLUTION_NOTE = (
+    "The resolution maps come from the fast approximation, on a grid of pixels. "
+    "sparsescan.resolution.resolution_map(scan, fit, pixels, method='exact') checks them."
+)
 
 _draw = jax.jit(AnchoredPosterior.draw)
 
@@ -71,7 +75,7 @@ class RoughnessEngine(Engine):
                 return np.asarray(solution.value, np.complex64), bool(solution.converged)
 
         draws, solved = zip(draw(keys[0]), *thread_map(draw, keys[1:]), strict=True)
-        notes, problems = [], []
+        notes, problems = [_RESOLUTION_NOTE], []
         if self.density.inferred:
             notes.append(
                 "The inferred values are the mode of their logarithms' posterior, with the image "
@@ -101,7 +105,7 @@ class RoughnessEngine(Engine):
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         logs = np.log([means[name] for name in SCALARS])
         image, converged = self._solve(logs, self._search.image)
-        return Estimate(image, converged, maps=self._resolution(logs))
+        return Estimate(image, converged, maps=self._resolution(logs), notes=(_RESOLUTION_NOTE,))
 
     @cached_property
     def _impulses(self) -> Impulses:

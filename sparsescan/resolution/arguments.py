@@ -14,6 +14,7 @@ from sparsescan.tree import entry, group
 
 # Below this share of the strongest pixel's power, a response is rounding error.
 _NO_SIGNAL = 1e-12
+_WIDEST_APPROXIMATED = 4.0
 
 
 def impulses_of(scan: MRIScan, method: str) -> Impulses:
@@ -23,6 +24,17 @@ def impulses_of(scan: MRIScan, method: str) -> Impulses:
     for problem in scan.problems():
         warnings.warn(problem, ReliabilityWarning, stacklevel=3)
     return Impulses(scan)
+
+
+def warn_if_too_wide(impulses: Impulses, widths: ArrayLike, method: str) -> None:
+    wide = ~(np.asarray(widths) <= _WIDEST_APPROXIMATED)
+    if method != "exact" and not impulses.gram.is_circulant and wide.any():
+        warnings.warn(
+            f"{wide.sum()} of {wide.size} responses are wider than {_WIDEST_APPROXIMATED:g} "
+            f"pixels, where method='{method}' can be off by tens of percent. Use method='exact'.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
 
 
 def fixed_weights(model: Roughness | Fit) -> np.ndarray:

@@ -13,6 +13,7 @@ from sparsescan.resolution.arguments import (
     fixed_weights,
     impulses_of,
     pixels_with_signal,
+    warn_if_too_wide,
 )
 from sparsescan.scans.base import finite
 
@@ -59,6 +60,9 @@ def local_impulse_responses(
     responses = np.empty((len(chosen), *scan.image_shape), complex)
     for place, pixel in enumerate(chosen):
         responses[place] = impulses.responses(pixel, weights, method, parts)[0]
+    own = responses.real if part == "real" else responses.imag
+    widths = [axis_widths(image, *pixel).mean() for image, pixel in zip(own, chosen, strict=True)]
+    warn_if_too_wide(impulses, widths, method)
     return responses
 
 
@@ -71,14 +75,16 @@ def resolution_map(
     """
     weights, impulses = fixed_weights(model), impulses_of(scan, method)
     chosen = impulses.grid(_MAPPED_PIXELS) if pixels is None else pixels
-    return impulses.resolution(pixels_with_signal(chosen, impulses), weights, method)
+    found = impulses.resolution(pixels_with_signal(chosen, impulses), weights, method)
+    warn_if_too_wide(impulses, [found.fwhm_real, found.fwhm_imag], method)
+    return found
 
 
 def fwhm(response: ArrayLike, pixel: ArrayLike | None = None, axis: int | None = None) -> float:
     """The full width at half maximum in pixels, by linear interpolation: 1 for a lone pixel.
 
     Args:
-        response: An image, which wraps round. Of a complex one, the part with the higher peak.
+        response: An image, which wraps round. Of a complex one, the impulse's own part.
         pixel: Where the peak is. Left out: at the largest value.
         axis: 0 for the width down the column, 1 along the row. Left out: the mean of the two.
     """
@@ -87,7 +93,8 @@ def fwhm(response: ArrayLike, pixel: ArrayLike | None = None, axis: int | None =
         raise InputError(f"the response must be one image, not an array of shape {image.shape}")
     if axis not in (None, 0, 1):
         raise InputError(f"axis must be 0, 1 or None, not {axis!r}")
-    image = max(image.real, image.imag, key=np.max)
+    # Cross-talk can be the higher of the two, but it is odd: its trough is as deep as its peak.
+    image = max(image.real, image.imag, key=lambda part: part.max() + part.min())
     peak = np.unravel_index(image.argmax(), image.shape) if pixel is None else pixel
     widths = axis_widths(image, *checked_pixels([peak], image.shape)[0])  # type: ignore[arg-type]
     width = widths.mean() if axis is None else widths[axis]

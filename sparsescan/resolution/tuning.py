@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from sparsescan.errors import InputError
 from sparsescan.models.base import check_number
 from sparsescan.models.roughness import MRIScan
-from sparsescan.resolution.arguments import impulses_of, pixels_with_signal
+from sparsescan.resolution.arguments import impulses_of, pixels_with_signal, warn_if_too_wide
 
 _AVERAGED_PIXELS = 64
 _WIDTH_TOLERANCE = 1e-4
+# The fast width jumps a little where its patch grows, so a request can fall in a gap.
+_LARGEST_MISS = 0.01
 # Weights are sought between these multiples of AᴴA's diagonal.
 _WEIGHT_RANGE = (1e-6, 1e6)
 _MOST_SWEEPS = 30
@@ -60,17 +62,16 @@ def weights_for_fwhm(
         before = list(logs)
         for part in range(2):
             logs[part] = _root(lambda log, part=part: excess(log, part), logs[part])
-        missed = ~(np.abs(widths(*logs) - wanted) < _WIDTH_TOLERANCE)
-        if not missed.any():
-            return float(gain * np.exp(logs[0])), float(gain * np.exp(logs[1]))
         if np.allclose(logs, before, atol=1e-4, rtol=0):
             break
+    missed = ~np.isclose(widths(*logs), wanted, rtol=_LARGEST_MISS)
+    if not missed.any():
+        warn_if_too_wide(impulses, wanted, method)
+        return float(gain * np.exp(logs[0])), float(gain * np.exp(logs[1]))
     part = int(missed.argmax())
-    nearest = widths(*logs)[part]
-    if nearest > wanted[part]:
-        cause = f"the sampling allows no finer than {nearest:.3f}"
-    else:
-        cause = f"no weight blurs an image of shape {scan.image_shape} that far"
+    cause = f"no weight gives that width on an image of shape {scan.image_shape}"
+    if logs[part] == np.log(_WEIGHT_RANGE[0]):
+        cause = f"the sampling allows no finer than {widths(*logs)[part]:.3f}"
     raise InputError(
         f"a FWHM of {wanted[part]:g} pixels is unreachable for the {_PARTS[part]} part: {cause}"
     )

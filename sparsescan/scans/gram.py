@@ -72,6 +72,10 @@ class Gram:
         return self.maps.shape[1], self.maps.shape[2]
 
     @cached_property
+    def is_circulant(self) -> bool:
+        return self.mask is not None and bool((self.maps == self.maps[:, :1, :1]).all())
+
+    @cached_property
     def gain(self) -> np.ndarray:
         """The diagonal, as an image."""
         peaks = self.kernels[:, self.shape[0], self.shape[1]].real
