@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from spirals import SHAPE, explicit_matrix, small_scan
 
 import sparsescan as ss
-from sparsescan.scans import simulate_fmri, spiral_trajectory
+from sparsescan.scans import segmentation, simulate_fmri, spiral_trajectory
 from sparsescan.scans.fourier import offsets, to_kspace
 from sparsescan.scans.segmentation import NEGLIGIBLE_ERROR, segment
 
@@ -30,6 +30,8 @@ def test_operator_and_its_gram_equal_the_explicit_sum(kind, double_precision):
     columns = np.array([gram.column(*pixel).ravel() for pixel in np.ndindex(SHAPE)]).T
     assert relative_error(columns, dense) < 1e-6
     assert relative_error(gram.block(np.argwhere(np.ones(SHAPE))), dense) < 1e-6
+    applied = gram.convolution()(image)
+    assert relative_error(applied.ravel(), dense @ image.ravel()) < 1e-6
     for gain in (gram.gain, scan.operator().gain()):
         assert relative_error(gain.ravel(), np.diag(dense)) < NEGLIGIBLE_ERROR
     waves = np.kron(*(np.fft.fft(np.eye(side), norm="ortho") for side in SHAPE))
@@ -56,11 +58,12 @@ def test_segments_meet_their_error_and_report_it(hertz, decay, start, duration):
     assert found.error == pytest.approx(worst, rel=0.5, abs=1e-12)
 
 
-def test_too_few_segments_are_a_problem():
+def test_too_few_segments_are_a_problem(monkeypatch):
     scan = small_scan("fmri")
-    coarse = replace(scan, segments=2)
     assert not scan.problems()
-    assert "more segments" in coarse.problems()[0]
+    monkeypatch.setattr(segmentation, "NEGLIGIBLE_ERROR", 0.5)
+    coarse = replace(scan)
+    assert "Time segmentation with 4 terms is wrong" in coarse.problems()[0]
     with pytest.warns(ss.ReliabilityWarning, match="segmentation"):
         ss.local_impulse_response(coarse, ss.models.Roughness(1e-4, 1e-4), (3, 3))
 
@@ -132,7 +135,6 @@ def test_simulated_fmri_is_the_papers_operator_plus_the_stated_noise():
         ("weights", lambda f: f.T, "weights has shape"),
         ("weights", lambda f: 0 * f, "all zero"),
         ("sample_weights", lambda w: w.T, "sample_weights has shape"),
-        ("segments", lambda _: 0, "segments"),
     ],
 )
 def test_bad_input_names_its_cause(field, spoil, cause):

@@ -21,7 +21,7 @@ from sparsescan.scans.fourier import PLANE
 
 METHODS = ("fast", "circulant", "exact")
 
-_EXACT_TOLERANCE = 1e-8
+_EXACT_TOLERANCE = 1e-7
 _HEIGHTS = np.array([1, 1j])[:, None, None]
 # The object is where the signal's power is above this share of the strongest.
 _OBJECT_GAIN = 0.01
@@ -31,7 +31,6 @@ class Impulses:
     """What the responses of one scan share, at any pixel and any weights."""
 
     def __init__(self, scan: MRIScan) -> None:
-        self.scan = scan
         self.gram = gram_of(scan)
         self.inside = self.gram.gain > _OBJECT_GAIN * self.gram.gain.max()
         self._patch = cache(partial(Patch, self.gram))
@@ -39,7 +38,7 @@ class Impulses:
     @cached_property
     def system(self) -> PenalisedSystem:
         with jax.enable_x64(True):
-            return jax.device_put(PenalisedSystem.of(self.scan, self.gram))
+            return jax.device_put(PenalisedSystem.of(self.gram))
 
     def grid(self, most: int) -> np.ndarray:
         """The finest even grid that has at most this many pixels in the object."""

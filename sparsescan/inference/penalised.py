@@ -1,6 +1,6 @@
 """Solve (AᴴA + diag(β₁, β₂) CᵀC) x = b by preconditioned conjugate gradients."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ from sparsescan._pytree import Array, pytree
 from sparsescan.inference.circulant import Circulant
 from sparsescan.inference.solvers import Solution, solve_cg
 from sparsescan.models.roughness import MRIScan
-from sparsescan.scans.gram import Gram
+from sparsescan.scans.gram import Convolution, Gram
 from sparsescan.scans.kspace import KSpace
-from sparsescan.scans.nufft import NonCartesianOperator
 
 MAX_ITERATIONS = 2000
 
@@ -39,14 +38,6 @@ def penalty(image: jax.Array, weights: Array) -> jax.Array:
 
 
 @pytree
-class _ThereAndBack:
-    operator: NonCartesianOperator
-
-    def __call__(self, image: jax.Array) -> jax.Array:
-        return self.operator.adjoint(self.operator.forward(image))
-
-
-@pytree
 class PenalisedSystem:
     """A scan's AᴴA, with what it takes to precondition it at any weights.
 
@@ -56,17 +47,14 @@ class PenalisedSystem:
         gain: Its diagonal, or None where that is nearly even.
     """
 
-    gram: Any
+    gram: Convolution
     spectrum: Array
     gain: Array
 
     @classmethod
-    def of(cls, scan: MRIScan, gram: Gram) -> Self:
-        # With time segments, a convolution has twice the operator's terms and is no quicker.
-        segmented = not isinstance(scan, KSpace) and len(gram.kernels) > 1
-        apply = _ThereAndBack(scan.operator()) if segmented else gram.convolution()  # type: ignore[arg-type]
+    def of(cls, gram: Gram) -> Self:
         even = gram.gain.max() <= _EVEN_GAIN * gram.gain.min()
-        return cls(apply, gram.spectrum, None if even else gram.gain)
+        return cls(gram.convolution(), gram.spectrum, None if even else gram.gain)
 
     def solve(
         self,

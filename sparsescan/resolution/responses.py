@@ -93,8 +93,9 @@ def fwhm(response: ArrayLike, pixel: ArrayLike | None = None, axis: int | None =
         raise InputError(f"the response must be one image, not an array of shape {image.shape}")
     if axis not in (None, 0, 1):
         raise InputError(f"axis must be 0, 1 or None, not {axis!r}")
-    # Cross-talk can be the higher of the two, but it is odd: its trough is as deep as its peak.
-    image = max(image.real, image.imag, key=lambda part: part.max() + part.min())
+    if np.iscomplexobj(image):
+        # Cross-talk can be the higher of the two, but it is odd: its trough matches its peak.
+        image = max(image.real, image.imag, key=lambda part: abs(part.max() + part.min()))
     peak = np.unravel_index(image.argmax(), image.shape) if pixel is None else pixel
     widths = axis_widths(image, *checked_pixels([peak], image.shape)[0])  # type: ignore[arg-type]
     width = widths.mean() if axis is None else widths[axis]

@@ -20,18 +20,31 @@ _ROUNDING = 1e-10
 
 @pytree
 class Convolution:
-    """x → Σ_coils mapᴴ F⁻¹ spectrum F map x. A spectrum larger than the image pads it."""
+    """x → Σ_terms Σ_coils mᴴ F⁻¹ spectrum F m x, with m a term's factor times a coil's map.
 
-    spectrum: Array
+    Spectra larger than the image pad it. Along an axis of length one they need no transform.
+    """
+
+    spectra: Array
+    factors: Array
     maps: Array
 
     def __call__(self, image: jax.Array) -> jax.Array:
-        # An axis along which the spectrum is constant needs no transform.
-        axes = [axis for axis in PLANE if self.spectrum.shape[axis] > 1]
-        sizes = [self.spectrum.shape[axis] for axis in axes]
-        spectra = self.spectrum * jnp.fft.fftn(self.maps * image, sizes, axes)
-        images = jnp.fft.ifftn(spectra, axes=axes)[:, : image.shape[0], : image.shape[1]]
-        return (self.maps.conj() * images).sum(axis=0)
+        axes = [axis for axis in PLANE if self.spectra.shape[axis] > 1]
+
+        def add_term(total: jax.Array, term: tuple) -> tuple[jax.Array, None]:
+            spectrum, maps = term[0], term[1] * self.maps
+            values = maps * image
+            # One axis at a time, so that no line of padding is transformed.
+            for axis in axes:
+                values = jnp.fft.fft(values, spectrum.shape[axis], axis)
+            values *= spectrum
+            for axis in reversed(axes):
+                values = jnp.fft.ifft(values, axis=axis)
+                values = jax.lax.slice_in_dim(values, 0, image.shape[axis], axis=axis)
+            return total + (maps.conj() * values).sum(axis=0), None
+
+        return jax.lax.scan(add_term, jnp.zeros_like(image), (self.spectra, self.factors))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +137,13 @@ class Gram:
         return _eigenvalues(scipy.fft.fft2(centred))
 
     def convolution(self) -> Convolution:
-        """The whole matrix for compiled code. It must have a single term."""
-        (kernel,), (factor,) = self.kernels, self.factors
+        """The whole matrix, for compiled code."""
         if self.mask is None:
-            return Convolution(scipy.fft.fft2(np.fft.ifftshift(kernel)).real, factor * self.maps)
-        whole_rows = (self.mask == self.mask[:, :1]).all()
-        return Convolution(self.mask[:, :1] if whole_rows else self.mask, self.maps)
+            spectra = scipy.fft.fft2(np.fft.ifftshift(self.kernels, PLANE)).real
+        else:
+            whole_rows = (self.mask == self.mask[:, :1]).all()
+            spectra = self.mask[None, :, :1] if whole_rows else self.mask[None]
+        return Convolution(spectra, self.factors, self.maps)
 
 
 def _eigenvalues(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from sparsescan.errors import InputError, whole_number
+from sparsescan.errors import InputError
 from sparsescan.scans.base import (
     Scan,
     checked_image,
@@ -48,7 +48,6 @@ class NonCartesianKSpace(Scan):
         sample_weights: w, shaped like `times`. It is part of the signal, not a density correction.
         sensitivities: Coil maps, (coil, rows, columns). The coils' noise must be white.
         mask: Which samples were measured, shaped like `times`. Left out: all.
-        segments: Terms of the time segmentation. Left out: enough for an error below 1e-4.
     """
 
     trajectory: np.ndarray
@@ -60,7 +59,6 @@ class NonCartesianKSpace(Scan):
     sample_weights: np.ndarray | None = None
     sensitivities: np.ndarray | None = None
     mask: np.ndarray = None  # type: ignore[assignment]
-    segments: int | None = None
 
     default_model = "roughness"
     direct_name = "gridded"
@@ -116,8 +114,6 @@ class NonCartesianKSpace(Scan):
             self._set(sample_weights=weights)
 
     def _check_evolution(self) -> None:
-        if self.segments is not None:
-            self._set(segments=whole_number("segments", self.segments, 1))
         if self.times is not None:
             times = self._per_sample("times", finite("times", self.times))
             if np.iscomplexobj(times):
@@ -188,7 +184,7 @@ class NonCartesianKSpace(Scan):
     def _segments(self) -> Segments:
         if self.rate_map is None or self.times is None:
             return Segments(np.ones((1, self.mask.size)), np.ones((1, self.support.sum())), 0.0)
-        return segment(self.times.ravel(), self.rate_map[self.support], self.segments)
+        return segment(self.times.ravel(), self.rate_map[self.support])
 
     @cached_property
     def _full_operator(self) -> NonCartesianOperator:
@@ -226,7 +222,7 @@ class NonCartesianKSpace(Scan):
             return ()
         return (
             f"Time segmentation with {len(self._segments.temporal)} terms is wrong by up to "
-            f"{self.segmentation_error:.1%} of a pixel's signal. Make the scan with more segments.",
+            f"{self.segmentation_error:.1%} of a pixel's signal. Check rate_map for outliers.",
         )
 
     def direct_image(self) -> np.ndarray:

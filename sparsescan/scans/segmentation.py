@@ -59,8 +59,8 @@ def check_rates(times: np.ndarray, rates: np.ndarray) -> None:
         )
 
 
-def segment(times: np.ndarray, rates: np.ndarray, count: int | None = None) -> Segments:
-    """Segments for flat arrays of times and rates. Without `count`, as many as are needed."""
+def segment(times: np.ndarray, rates: np.ndarray) -> Segments:
+    """As many segments as make the error negligible, for flat arrays of times and rates."""
     centre = central_rate(rates)
     nodes, weights = time_nodes(times, np.abs(rates - centre).max())
     curves = np.exp(-nodes[:, None] * (rates - centre))
@@ -68,9 +68,8 @@ def segment(times: np.ndarray, rates: np.ndarray, count: int | None = None) -> S
     curves /= sizes
     basis = np.linalg.eigh(curves @ curves.conj().T)[1][:, ::-1]
     spatial = basis.conj().T @ curves
-    if count is None:
-        tails = np.sqrt(np.cumsum(np.abs(spatial[::-1]) ** 2, axis=0).max(axis=1))
-        count = _rounded_up(np.sum(tails > NEGLIGIBLE_ERROR / 2))
+    tails = np.sqrt(np.cumsum(np.abs(spatial[::-1]) ** 2, axis=0).max(axis=1))
+    count = _rounded_up(np.sum(tails > NEGLIGIBLE_ERROR / 2))
     temporal = basis[:, :count].T @ weights * np.exp(-times * centre)
     spatial = spatial[:count] * sizes
     return Segments(temporal, spatial, _worst_error(times, rates, temporal, spatial))
