@@ -125,15 +125,15 @@ def speed():
     model, grid = paper_model(scan), object_grid(scan, 4)
     dense, setup = timed(dense_factor, scan, model)
     rows = []
-    for pixels in (grid[len(grid) // 2][None], grid):
+    resolution_map(scan, model, grid[:1], "exact")  # compile
+    for pixels in (grid[len(grid) // 2][None], object_grid(scan, 8), grid):
 
         def run(method, pixels=pixels):
             return resolution_map(scan, model, pixels, method)
 
         seconds = {"dense": setup + timed(dense_widths, *dense, pixels)[1]}
-        seconds["exact"] = (
-            fastest(lambda: run("exact")) if len(pixels) == 1 else timed(run, "exact")[1]
-        )
+        if pixels is not grid:  # the finest grid would take minutes
+            seconds["exact"] = timed(run, "exact")[1]
         seconds |= {m: fastest(lambda m=m: run(m)) for m in ("fast", "circulant")}
         rows += [
             {
@@ -141,7 +141,7 @@ def speed():
                 "Method": method,
                 "Seconds": value,
                 "Times quicker than dense": seconds["dense"] / value,
-                "Times quicker than exact": seconds["exact"] / value,
+                "Times quicker than exact": seconds["exact"] / value if "exact" in seconds else "–",
             }
             for method, value in seconds.items()
         ]
@@ -168,7 +168,7 @@ def fits():
     rows = []
     scans = {
         "Cartesian head, 128², 40% of the rows": ss.scans.simulate_head(128).undersample(0.4),
-        "Spiral fMRI, 64²": ss.scans.simulate_fmri(SIZE),
+        "Spiral fMRI, 32²": ss.scans.simulate_fmri(32),
     }
     for name, scan in scans.items():
         for method in ("map", "mcmc"):
@@ -182,13 +182,13 @@ def fits():
                     "Smallest ESS": diagnosis.figures.get("smallest scalar ESS", "–"),
                     "Passes `diagnose`": "yes" if diagnosis.ok else "no",
                     "NRMSE": fit.error(),
-                    "NRMSE without a prior": fit_free_error(scan),
+                    "NRMSE without a prior": direct_error(scan),
                 }
             )
         publish("fits", rows, DOCS / "roughness.md")
 
 
-def fit_free_error(scan):
+def direct_error(scan):
     return ss.metrics.nrmse(np.abs(scan.direct_image()), np.abs(scan.truth))
 
 
