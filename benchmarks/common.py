@@ -15,15 +15,16 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from sparsescan import ReliabilityWarning
+import sparsescan as ss
 from sparsescan.diagnostics.pages import format_cell
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 # The tables give each fit's verdict.
-warnings.simplefilter("ignore", ReliabilityWarning)
+warnings.simplefilter("ignore", ss.ReliabilityWarning)
 
 
 def data_path(name: str) -> Path:
@@ -81,3 +82,34 @@ def _machine() -> str:
     processor = names[0] if names else platform.processor()
     versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
     return f"{os.cpu_count()} cores of {processor}; {versions}; {date.today()}."
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    named = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"unknown part {unknown.pop()}; choose from {', '.join(named)}")
+    for name in sys.argv[1:] or named:
+        named[name]()
+
+
+RF_IMAGES = {"liver": "itk_mouse_liver", "beef": "itk_beef_5mhz", "curvilinear": "plus_bk_curvilinear_I"}
+
+
+def rf_crop(name: str, depth: int, lines: int) -> np.ndarray:
+    """The middle lines of a real RF image, from depth 300 down, where the echoes are strong."""
+    rf = np.load(data_path(f"ultrasound/{RF_IMAGES[name]}.npy")).astype(float)
+    top, left = min(300, len(rf) - depth), max(0, (rf.shape[1] - lines) // 2)
+    return rf[top : top + depth, left : left + lines]
+
+
+def fit_figures(scan: ss.scans.Scan, model: str, options: dict[str, Any]) -> dict[str, Any]:
+    fit, seconds = timed(ss.fit, scan, model, progress=False, **options)
+    return {"NRMSE": fit.error(), "passes diagnose": fit.diagnose().ok, "seconds": seconds}
+
+
+def cold_fit(scan: ss.scans.Scan, model: str, **options: Any) -> dict[str, Any]:
+    """One fit in a new process, compiling included."""
+    figures, memory = in_new_process(fit_figures, scan, model, options)
+    print(scan, model, options, figures, flush=True)
+    return figures | {"GB": memory}

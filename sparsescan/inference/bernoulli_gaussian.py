@@ -101,7 +101,7 @@ class _CollapsedSampler(_SupportSampler):
 
     def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
         # With the image integrated out, the data say little about the noise.
-        return 0.3 if name == "noise_variance" else super()._spread(name, data)
+        return 0.2 if name == "noise_variance" else super()._spread(name, data)
 
     def record(self, state: Any, data: BernoulliGaussianDensity) -> Record:
         return self._record(state, data.marginal, data)
@@ -176,7 +176,10 @@ class BernoulliGaussianEngine(Engine):
 
     def plan(self) -> Plan:
         if self._kernel == "collapsed":
-            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 60, 400)
+            # More samples make a step dearer, but also pin the support down sooner.
+            work = sweep_work(self.density.length, self.density.mask.size)
+            draws = int(np.clip(round(4e6 / work**0.5, -1), 300, 800))
+            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 50, draws)
         sampler = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
         density = replace(self.density, length=0)  # unused here, and would force a compile per mask
         notes = (

@@ -19,7 +19,7 @@ from numpyro.primitives import Messenger
 
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError, whole_number
-from sparsescan.inference.fields import fast_keys, stored
+from sparsescan.inference.fields import fast_keys, stored, transposed
 from sparsescan.inference.support_kernel import (
     SupportKernel,
     SupportState,
@@ -31,6 +31,7 @@ from sparsescan.models.ising import Ising, Lattice
 from sparsescan.models.sparse_spectrum import MarginalSamples, Rotated
 
 _PATCH_SIZE = 44
+_CHANGES_IN_BATCH = 24
 _LARGEST_WORK = 2e10
 
 
@@ -144,6 +145,22 @@ def _update_patch(
     return jax.lax.while_loop(lambda carry: carry[0] < thresholds.size, flip, first)[2:4]
 
 
+def _apply_changes(precision: jax.Array, solved: jax.Array, gram: jax.Array, change: jax.Array) -> jax.Array:
+    """C⁻¹ after a patch's columns are added (+1 in `change`) or removed (−1), by Woodbury.
+
+    The middle factor, D (I + G D)⁻¹, is D − D G D with the new G. Few of its rows are nonzero.
+    """
+    middle = jnp.diag(change) - change[:, None] * gram * change
+    batches = -(-len(change) // _CHANGES_IN_BATCH)
+    rows = jnp.nonzero(change, size=batches * _CHANGES_IN_BATCH, fill_value=len(change))[0].reshape(batches, -1)
+
+    def subtract(batch: Array, precision: jax.Array) -> jax.Array:
+        left, weights = (matrix.at[rows[batch]].get(mode="fill", fill_value=0) for matrix in (solved, middle))
+        return precision - transposed(left) @ (weights @ solved)
+
+    return jax.lax.fori_loop(0, -(-jnp.count_nonzero(change) // _CHANGES_IN_BATCH), subtract, precision)
+
+
 class CollapsedSupportGibbs(SupportKernel):
     """Moves the `Ising` site of a model that observes `MarginalSamples` of that support.
 
@@ -156,7 +173,7 @@ class CollapsedSupportGibbs(SupportKernel):
 
     moved = (Ising,)
 
-    def __init__(self, model: Callable, *, passes: int = 6) -> None:
+    def __init__(self, model: Callable, *, passes: int = 10) -> None:
         super().__init__(model)
         self._passes = whole_number("passes", passes, 1)
 
@@ -191,10 +208,8 @@ class CollapsedSupportGibbs(SupportKernel):
             new, gram = _update_patch(
                 thresholds, old, pull[:, None] * inside, solved @ columns.T, solved @ data
             )
-            change = jnp.tile((new - old) / 2, 2)
-            # Woodbury's middle factor, D (I + G D)⁻¹, is D − D G D with the new G.
-            middle = jnp.diag(change) - change[:, None] * gram * change
-            return (spins.at[patch.owner].set(new), precision - solved.T @ (middle @ solved)), None
+            precision = _apply_changes(precision, solved, gram, jnp.tile((new - old) / 2, 2))
+            return (spins.at[patch.owner].set(new), precision), None
 
         rng_key, (noise_key, order_key) = fast_keys(state.rng_key, 2)
         count, size = patches.owner.shape
@@ -206,7 +221,7 @@ class CollapsedSupportGibbs(SupportKernel):
         whitener = solve_triangular(samples.cholesky(), jnp.eye(samples.length), lower=True)
         spins = jnp.append(2.0 * support["value"].ravel() - 1, 0)
         (spins, precision), _ = jax.lax.scan(
-            visit, (spins, whitener.T @ whitener), (patches, noise)
+            visit, (spins, transposed(whitener) @ whitener), (patches, noise)
         )
         active = (spins[ising.lattice.owner] > 0).astype(jnp.int32)
         # A failed factor or update shows as NaN, or as a precision that is not positive.

@@ -42,3 +42,8 @@ def gamma_field(rng_key: jax.Array, concentration: float, shape: tuple[int, ...]
     if concentration % 1:
         total += jax.random.normal(half_key, shape) ** 2 / 2
     return jnp.asarray(total)
+
+
+def transposed(matrix: jax.Array) -> jax.Array:
+    """A stored transpose: XLA's product of a transposed left factor is three times slower."""
+    return stored(jnp.transpose, matrix)

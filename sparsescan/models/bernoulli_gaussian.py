@@ -31,7 +31,8 @@ _BLOCK_COUPLING, _FRAME_COUPLING = 0.44, 0.75
 # Without a push towards sparsity, few samples leave a block wandering between empty and full.
 _BLOCK_FIELD = -0.1
 _SLAB_PRIOR = (np.log(4.0), 1.0)
-_NOISE_PRIOR = (np.log(0.03), 0.5)
+# Tight, because noise and support size trade off along a ridge that chains cross slowly.
+_NOISE_PRIOR = (np.log(0.05), 0.25)
 
 
 @pytree
@@ -146,7 +147,7 @@ class BernoulliGaussian(Model):
             "xₖ ~ Normal(0, v) where qₖ = 1, and is 0 elsewhere; for real RF, x₋ₖ = conj(xₖ)",
             support,
             self._describe("slab_variance", "v", "~ LogNormal(log 4P, 1), P the data's power"),
-            self._describe("noise_variance", "σ²", "~ LogNormal(log 0.03P, 0.5)"),
+            self._describe("noise_variance", "σ²", "~ LogNormal(log 0.05P, 0.25)"),
         )
 
     def _bind(self, scan: RFSamples) -> BoundModel[BernoulliGaussianDensity]:

@@ -1,0 +1,67 @@
+"""The convergence maps beside ArviZ's, the report's cost, and `compare` beside the true errors."""
+
+import itertools
+import tempfile
+from pathlib import Path
+
+import arviz_stats
+import numpy as np
+import xarray as xr
+from common import RF_IMAGES, publish, rf_crop, run_parts, timed
+
+import sparsescan as ss
+from sparsescan.diagnostics.convergence import convergence_maps
+
+
+def maps() -> None:
+    """ArviZ works pixel by pixel, so its time for the image is scaled up from four rows."""
+    draws = np.random.default_rng(0).standard_normal((4, 125, 256, 256), np.float32)
+    rows = xr.Dataset({"image": (("chain", "draw", "row", "column"), draws[:, :, :4])})
+
+    def arviz() -> None:
+        arviz_stats.rhat(rows)
+        arviz_stats.ess(rows, method="bulk")
+        arviz_stats.ess(rows, method="tail", prob=(0.05, 0.95))
+        arviz_stats.mcse(rows)
+
+    peer, own = 64 * timed(arviz)[1], timed(convergence_maps, draws)[1]
+    publish("convergence-maps", [{"ours, s": own, "ArviZ, s": peer, "ArviZ / ours": peer / own}])
+
+
+def report() -> None:
+    fit = ss.fit(ss.scans.simulate_head().undersample(0.43), num_warmup=20, num_samples=125, progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        path, seconds = timed(fit.report, Path(folder, "report.html"))
+        publish("report", [{"fit": "256×256, 500 image draws", "seconds": seconds, "MB": path.stat().st_size / 1e6}])
+
+
+def agreement() -> None:
+    """On real RF: for each pair of models, does `compare` order them as the true errors do?"""
+    models = {
+        "speckle": "speckle",
+        "stationary speckle": ss.models.Speckle(envelope_sd=0),
+        "sbl": "sbl",
+        "msbl": "msbl",
+    }
+    options = {"method": "map", "num_samples": 40, "max_iterations": 300, "progress": False}
+    cases = []
+    for name, share, seed in itertools.product(RF_IMAGES, (0.25, 0.5), range(2)):
+        rf, matrix = rf_crop(name, 256, 32), ss.scans.projection_matrix(256, share, seed=seed)
+        scan = ss.RFProjections(matrix @ rf, matrix, truth=rf)
+        table = ss.compare(scan, models, **options)
+        table["true error"] = [ss.fit(scan, models[label], **options).error() for label in table.index]
+        cases.append(table.assign(density=-table["elpd"]))
+    rows = []
+    for label, column in (("held-out density", "density"), ("held-out error", "error")):
+        pairs = [
+            (table[column][a] < table[column][b]) == (table["true error"][a] < table["true error"][b])
+            for table in cases
+            for a, b in itertools.combinations(models, 2)
+        ]
+        best = [table[column].idxmin() == table["true error"].idxmin() for table in cases]
+        rows.append({"ranked by": label, "pairs in the true order": f"{sum(pairs)} of {len(pairs)}", "true best picked": f"{sum(best)} of {len(best)}"})
+    publish("compare-agreement", rows)
+
+
+if __name__ == "__main__":
+    run_parts(maps, report, agreement)

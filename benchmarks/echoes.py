@@ -1,0 +1,91 @@
+"""Sparse Bayesian learning and speckle: the paper's Table 1, and time and memory."""
+
+import numpy as np
+import pandas as pd
+from common import RF_IMAGES, cold_fit, fastest, publish, rf_crop, run_parts
+
+import sparsescan as ss
+from sparsescan.inference import tmsbl
+
+BASELINES = ("direct", "irls-prior", "omp", "sas-irls", "basis-pursuit")
+
+
+def projected(rf: np.ndarray, share: float) -> ss.RFProjections:
+    matrix = ss.scans.projection_matrix(len(rf), share)
+    return ss.RFProjections(matrix @ rf, matrix, truth=rf)
+
+
+def table() -> None:
+    """SSIM (PSNR) on 1032×64 crops. An asterisk marks a solver that stopped short."""
+    rows, ranks = [], []
+    for name in RF_IMAGES:
+        rf = rf_crop(name, 1032, 64)
+        for share in (0.1, 0.2, 0.3, 0.4):
+            scan = projected(rf, share)
+            results = {method: ss.baselines.reconstruct(scan, method) for method in BASELINES}
+            images = {method: (result.image, result.converged) for method, result in results.items()}
+            for model in ("sbl", "speckle"):
+                fit = ss.fit(scan, model, method="map", num_samples=1)
+                images[model] = fit.map, fit.diagnose().ok
+            scores = {method: (ss.metrics.ssim(image, rf), ss.metrics.psnr(image, rf)) for method, (image, _) in images.items()}
+            cells = {m: f"{ssim:.3f} ({psnr:.1f}){'*' * (not images[m][1])}" for m, (ssim, psnr) in scores.items()}
+            rows.append({"image": name, "share": share, **cells})
+            ranks.append(pd.DataFrame(scores, ["SSIM", "PSNR"]).rank(axis=1, ascending=False))
+            print(rows[-1], flush=True)
+    publish("echoes-table", rows)
+    order = (sum(ranks) / len(ranks)).T.sort_values("PSNR").add_prefix("mean rank by ")
+    publish("echoes-order", order.rename_axis("method").reset_index())
+
+
+def iteration() -> None:
+    """T-MSBL beside M-SBL's update written plainly in NumPy, at 1032×256 and 40%."""
+    scan, steps = projected(rf_crop("curvilinear", 1032, 256), 0.4), 20
+    data, matrix = scan.data / scan.rms, scan.matrix
+
+    def plain() -> None:
+        sources = np.ones(matrix.shape[1])
+        for _ in range(steps):
+            weighted = matrix * sources
+            gain = np.linalg.solve(weighted @ matrix.T + 1e-3 * np.eye(len(matrix)), weighted)
+            sources = np.mean((gain.T @ data) ** 2, axis=1) + sources * (1 - np.sum(gain * matrix, axis=0))
+
+    def ours() -> None:
+        start = {"sources": np.ones(matrix.shape[1]), "noise": 1e-3, "line_covariance": np.eye(256)}
+        tmsbl.learn(data, matrix, **start, learned=set(start), eta=2, tolerance=0, max_iterations=steps)
+
+    peer, own = (1e3 * fastest(method) / steps for method in (plain, ours))
+    publish("echoes-iteration", [{"T-MSBL, ms": own, "plain M-SBL, ms": peer, "ratio": own / peer}])
+
+
+def timed_fits(name: str, cases: list[tuple[ss.scans.Scan, str, dict]]) -> None:
+    rows = []
+    for scan, model, options in cases:
+        settings = ", ".join(f"{key}={value}" for key, value in options.items()) or "defaults"
+        rows.append({"scan": repr(scan)[1:-1], "model": model, "settings": settings, **cold_fit(scan, model, **options)})
+    publish(name, rows)
+
+
+def modes() -> None:
+    scans = [
+        projected(rf_crop("curvilinear", 1032, 256), 0.4),
+        ss.RFSamples(rf_crop("curvilinear", 256, 128)).undersample(0.4),
+        ss.RFSamples(rf_crop("beef", 2048, 241)).undersample(0.4),
+    ]
+    timed_fits("speckle-modes", [(scan, "speckle", {"method": "map"}) for scan in scans])
+
+
+def posteriors() -> None:
+    large, small = rf_crop("curvilinear", 1032, 256), rf_crop("curvilinear", 256, 64)
+    scans = [projected(small, 0.4), projected(large, 0.1)]
+    timed_fits("echoes-posteriors", [(scan, model, {}) for scan in scans for model in ("sbl", "speckle")])
+
+
+def large_posteriors() -> None:
+    """Short runs. A long one adds at most `image_memory` for its draws."""
+    scan = projected(rf_crop("curvilinear", 1032, 256), 0.4)
+    short = {"num_chains": 2, "num_warmup": 2, "num_samples": 4}
+    timed_fits("echoes-large", [(scan, model, short) for model in ("sbl", "speckle")])
+
+
+if __name__ == "__main__":
+    run_parts(table, iteration, modes, posteriors, large_posteriors)
