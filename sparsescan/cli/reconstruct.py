@@ -20,7 +20,7 @@ _FIT_OPTIONS = (
     "kernel",
     "max_iterations",
 )
-_DEMO_SHARES = {"mri": 0.43, "ultrasound": 0.3}
+_DEMO_SHARES = {"mri": 0.43, "ultrasound": 0.2}
 
 
 def add_commands(commands: Any) -> None:
@@ -72,7 +72,7 @@ def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
 def _demo(options: argparse.Namespace) -> int:
     from sparsescan.scans import simulate_head, simulate_vessel
 
-    full: Scan = simulate_head() if options.kind == "mri" else simulate_vessel()
+    full: Scan = simulate_head() if options.kind == "mri" else simulate_vessel(depth=256)
     scan = full.undersample(_DEMO_SHARES[options.kind], seed=options.seed)
     return _fit_and_write(scan, options, f"Simulated {options.kind.replace('mri', 'MRI')} demo")
 

@@ -177,9 +177,8 @@ class BernoulliGaussianEngine(Engine):
     def plan(self) -> Plan:
         if self._kernel == "collapsed":
             # More samples make a step dearer, but also pin the support down sooner.
-            work = sweep_work(self.density.length, self.density.mask.size)
-            draws = int(np.clip(round(4e6 / work**0.5, -1), 300, 800))
-            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 50, draws)
+            draws = 400 if self.density.length <= 256 else 300
+            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 40, draws)
         sampler = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
         density = replace(self.density, length=0)  # unused here, and would force a compile per mask
         notes = (

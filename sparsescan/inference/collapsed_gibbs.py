@@ -173,7 +173,7 @@ class CollapsedSupportGibbs(SupportKernel):
 
     moved = (Ising,)
 
-    def __init__(self, model: Callable, *, passes: int = 10) -> None:
+    def __init__(self, model: Callable, *, passes: int = 6) -> None:
         super().__init__(model)
         self._passes = whole_number("passes", passes, 1)
 

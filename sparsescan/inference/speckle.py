@@ -25,7 +25,7 @@ from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDe
 
 _MODE_TOLERANCE = 0.03
 _SOLVE_TOLERANCE = 1e-3
-_NEARLY_GAUSSIAN_SAMPLES = 10_000
+_NEARLY_GAUSSIAN_SAMPLES = 2000
 
 
 class SpeckleData(NamedTuple):
