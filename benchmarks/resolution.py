@@ -1,6 +1,6 @@
 """Olafsson's experiment: the fast impulse response against the exact one, on spiral fMRI.
 
-python benchmarks/resolution.py [accuracy] [speed] [memory] [fits]
+python benchmarks/resolution.py [accuracy] [speed] [memory]
 """
 
 import sys
@@ -42,8 +42,8 @@ def object_grid(scan, step):
     return pixels[(pixels % step == 0).all(axis=1)]
 
 
-def paper_model(scan):
-    return ss.models.Roughness(*weights_for_fwhm(scan, *WIDTHS.values(), object_grid(scan, 4)))
+def paper_model(scan, step):
+    return ss.models.Roughness(*weights_for_fwhm(scan, *WIDTHS.values(), object_grid(scan, step)))
 
 
 def dense_factor(scan, model):
@@ -75,7 +75,7 @@ def accuracy():
     rows, figure = [], Figure(figsize=(13, 5), layout="constrained")
     scans = {"simulated": ss.scans.simulate_fmri(SIZE), "real field map": real_head()}
     for axes, (name, scan) in zip(figure.subplots(2, 5), scans.items(), strict=True):
-        model, pixels = paper_model(scan), object_grid(scan, 2)
+        model, pixels = paper_model(scan, 8), object_grid(scan, 2)
         exact = dense_widths(*dense_factor(scan, model), pixels)
         maps = {m: resolution_map(scan, model, pixels, m) for m in ("fast", "circulant")}
         for method, found in maps.items():
@@ -122,7 +122,7 @@ def draw_row(axes, name, scan, exact, maps):
 
 def speed():
     scan = ss.scans.simulate_fmri(SIZE)
-    model, grid = paper_model(scan), object_grid(scan, 4)
+    model, grid = paper_model(scan, 4), object_grid(scan, 4)
     dense, setup = timed(dense_factor, scan, model)
     rows = []
     resolution_map(scan, model, grid[:1], "exact")  # compile
@@ -164,35 +164,7 @@ def memory():
     publish("memory", rows, PAGE)
 
 
-def fits():
-    rows = []
-    scans = {
-        "Cartesian head, 128², 40% of the rows": ss.scans.simulate_head(128).undersample(0.4),
-        "Spiral fMRI, 32²": ss.scans.simulate_fmri(32),
-    }
-    for name, scan in scans.items():
-        for method in ("map", "mcmc"):
-            fit, seconds = timed(ss.fit, scan, "roughness", method=method, progress=False)
-            diagnosis = fit.diagnose()
-            rows.append(
-                {
-                    "Scan": name,
-                    "Method": method,
-                    "Seconds": seconds,
-                    "Smallest ESS": diagnosis.figures.get("smallest scalar ESS", "–"),
-                    "Passes `diagnose`": "yes" if diagnosis.ok else "no",
-                    "NRMSE": fit.error(),
-                    "NRMSE without a prior": direct_error(scan),
-                }
-            )
-        publish("fits", rows, DOCS / "roughness.md")
-
-
-def direct_error(scan):
-    return ss.metrics.nrmse(np.abs(scan.direct_image()), np.abs(scan.truth))
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, speed, memory, fits)}
+    parts = {part.__name__: part for part in (accuracy, speed, memory)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
