@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.core
 	$(BIN)/sparsescan demo --out out/demo --overwrite
@@ -14,6 +14,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Needs SPARSESCAN_DATA and bart. It rewrites the tables in docs/.
+bench: $(VENV)/.dev
+	for name in mri support echoes diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sparsescan needs Python 3.11 or later: make PYTHON=python3.11")'

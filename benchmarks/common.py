@@ -93,7 +93,11 @@ def run_parts(*parts: Callable[[], None]) -> None:
         named[name]()
 
 
-RF_IMAGES = {"liver": "itk_mouse_liver", "beef": "itk_beef_5mhz", "curvilinear": "plus_bk_curvilinear_I"}
+RF_IMAGES = {
+    "liver": "itk_mouse_liver",
+    "beef": "itk_beef_5mhz",
+    "curvilinear": "plus_bk_curvilinear_I",
+}
 
 
 def rf_crop(name: str, depth: int, lines: int) -> np.ndarray:

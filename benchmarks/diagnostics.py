@@ -29,10 +29,21 @@ def maps() -> None:
 
 
 def report() -> None:
-    fit = ss.fit(ss.scans.simulate_head().undersample(0.43), num_warmup=20, num_samples=125, progress=False)
+    fit = ss.fit(
+        ss.scans.simulate_head().undersample(0.43), num_warmup=20, num_samples=125, progress=False
+    )
     with tempfile.TemporaryDirectory() as folder:
         path, seconds = timed(fit.report, Path(folder, "report.html"))
-        publish("report", [{"fit": "256×256, 500 image draws", "seconds": seconds, "MB": path.stat().st_size / 1e6}])
+        publish(
+            "report",
+            [
+                {
+                    "fit": "256×256, 500 image draws",
+                    "seconds": seconds,
+                    "MB": path.stat().st_size / 1e6,
+                }
+            ],
+        )
 
 
 def agreement() -> None:
@@ -49,17 +60,26 @@ def agreement() -> None:
         rf, matrix = rf_crop(name, 256, 32), ss.scans.projection_matrix(256, share, seed=seed)
         scan = ss.RFProjections(matrix @ rf, matrix, truth=rf)
         table = ss.compare(scan, models, **options)
-        table["true error"] = [ss.fit(scan, models[label], **options).error() for label in table.index]
+        table["true error"] = [
+            ss.fit(scan, models[label], **options).error() for label in table.index
+        ]
         cases.append(table.assign(density=-table["elpd"]))
     rows = []
     for label, column in (("held-out density", "density"), ("held-out error", "error")):
         pairs = [
-            (table[column][a] < table[column][b]) == (table["true error"][a] < table["true error"][b])
+            (table[column][a] < table[column][b])
+            == (table["true error"][a] < table["true error"][b])
             for table in cases
             for a, b in itertools.combinations(models, 2)
         ]
         best = [table[column].idxmin() == table["true error"].idxmin() for table in cases]
-        rows.append({"ranked by": label, "pairs in the true order": f"{sum(pairs)} of {len(pairs)}", "true best picked": f"{sum(best)} of {len(best)}"})
+        rows.append(
+            {
+                "ranked by": label,
+                "pairs in the true order": f"{sum(pairs)} of {len(pairs)}",
+                "true best picked": f"{sum(best)} of {len(best)}",
+            }
+        )
     publish("compare-agreement", rows)
 
 

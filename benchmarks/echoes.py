@@ -23,12 +23,20 @@ def table() -> None:
         for share in (0.1, 0.2, 0.3, 0.4):
             scan = projected(rf, share)
             results = {method: ss.baselines.reconstruct(scan, method) for method in BASELINES}
-            images = {method: (result.image, result.converged) for method, result in results.items()}
+            images = {
+                method: (result.image, result.converged) for method, result in results.items()
+            }
             for model in ("sbl", "speckle"):
                 fit = ss.fit(scan, model, method="map", num_samples=1)
                 images[model] = fit.map, fit.diagnose().ok
-            scores = {method: (ss.metrics.ssim(image, rf), ss.metrics.psnr(image, rf)) for method, (image, _) in images.items()}
-            cells = {m: f"{ssim:.3f} ({psnr:.1f}){'*' * (not images[m][1])}" for m, (ssim, psnr) in scores.items()}
+            scores = {
+                method: (ss.metrics.ssim(image, rf), ss.metrics.psnr(image, rf))
+                for method, (image, _) in images.items()
+            }
+            cells = {
+                m: f"{ssim:.3f} ({psnr:.1f}){'*' * (not images[m][1])}"
+                for m, (ssim, psnr) in scores.items()
+            }
             rows.append({"image": name, "share": share, **cells})
             ranks.append(pd.DataFrame(scores, ["SSIM", "PSNR"]).rank(axis=1, ascending=False))
             print(rows[-1], flush=True)
@@ -47,11 +55,15 @@ def iteration() -> None:
         for _ in range(steps):
             weighted = matrix * sources
             gain = np.linalg.solve(weighted @ matrix.T + 1e-3 * np.eye(len(matrix)), weighted)
-            sources = np.mean((gain.T @ data) ** 2, axis=1) + sources * (1 - np.sum(gain * matrix, axis=0))
+            sources = np.mean((gain.T @ data) ** 2, axis=1) + sources * (
+                1 - np.sum(gain * matrix, axis=0)
+            )
 
     def ours() -> None:
         start = {"sources": np.ones(matrix.shape[1]), "noise": 1e-3, "line_covariance": np.eye(256)}
-        tmsbl.learn(data, matrix, **start, learned=set(start), eta=2, tolerance=0, max_iterations=steps)
+        tmsbl.learn(
+            data, matrix, **start, learned=set(start), eta=2, tolerance=0, max_iterations=steps
+        )
 
     peer, own = (1e3 * fastest(method) / steps for method in (plain, ours))
     publish("echoes-iteration", [{"T-MSBL, ms": own, "plain M-SBL, ms": peer, "ratio": own / peer}])
@@ -61,7 +73,14 @@ def timed_fits(name: str, cases: list[tuple[ss.scans.Scan, str, dict]]) -> None:
     rows = []
     for scan, model, options in cases:
         settings = ", ".join(f"{key}={value}" for key, value in options.items()) or "defaults"
-        rows.append({"scan": repr(scan)[1:-1], "model": model, "settings": settings, **cold_fit(scan, model, **options)})
+        rows.append(
+            {
+                "scan": repr(scan)[1:-1],
+                "model": model,
+                "settings": settings,
+                **cold_fit(scan, model, **options),
+            }
+        )
     publish(name, rows)
 
 
@@ -77,7 +96,9 @@ def modes() -> None:
 def posteriors() -> None:
     large, small = rf_crop("curvilinear", 1032, 256), rf_crop("curvilinear", 256, 64)
     scans = [projected(small, 0.4), projected(large, 0.1)]
-    timed_fits("echoes-posteriors", [(scan, model, {}) for scan in scans for model in ("sbl", "speckle")])
+    timed_fits(
+        "echoes-posteriors", [(scan, model, {}) for scan in scans for model in ("sbl", "speckle")]
+    )
 
 
 def large_posteriors() -> None:

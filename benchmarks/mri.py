@@ -19,7 +19,9 @@ def bart_sweep(scan: ss.KSpace) -> tuple[float, list[float]]:
     with tempfile.TemporaryDirectory() as folder:
 
         def bart(*arguments: object) -> None:
-            subprocess.run(["bart", *map(str, arguments)], cwd=folder, check=True, capture_output=True)
+            subprocess.run(
+                ["bart", *map(str, arguments)], cwd=folder, check=True, capture_output=True
+            )
 
         def load(name: str) -> np.ndarray:
             values = np.fromfile(Path(folder, f"{name}.cfl"), np.complex64)
@@ -32,7 +34,11 @@ def bart_sweep(scan: ss.KSpace) -> tuple[float, list[float]]:
             bart("ones", 2, *scan.image_shape, "maps")
         errors, seconds = [], []
         for penalty in PENALTIES:
-            seconds.append(timed(bart, "pics", "-S", "-d0", "-i100", "-R", penalty, "kspace", "maps", "image")[1])
+            seconds.append(
+                timed(bart, "pics", "-S", "-d0", "-i100", "-R", penalty, "kspace", "maps", "image")[
+                    1
+                ]
+            )
             peer = ss.KSpace(coils, scan.mask, sensitivities=load("maps"))
             # The sign of BART's centred FFT depends on the size.
             errors.append(min(error(peer, sign * load("image")[0], scan.truth) for sign in (1, -1)))
@@ -60,7 +66,12 @@ def beside_bart(scan: ss.KSpace) -> tuple[list[dict], float]:
     least, seconds = bart_sweep(scan)
     posterior, memory = in_new_process(default_posterior, scan)
     rows = [
-        {"method": "zero-filled", "NRMSE": ss.metrics.nrmse(np.abs(scan.calibrated().complete(0 * scan.truth)), np.abs(scan.truth))},
+        {
+            "method": "zero-filled",
+            "NRMSE": ss.metrics.nrmse(
+                np.abs(scan.calibrated().complete(0 * scan.truth)), np.abs(scan.truth)
+            ),
+        },
         {"method": "BART, best of 8 weights", "NRMSE": least, "seconds": sum(seconds)},
         {"method": "lorentzian, compiling included", **posterior, "GB": memory},
     ]
@@ -81,7 +92,13 @@ def quality() -> None:
         return ss.fit(scan, "lorentzian-columns", method="map")
 
     seconds = fastest(columns)
-    rows.append({"method": "lorentzian-columns MAP, compiled", "NRMSE": columns().error(), "seconds": seconds})
+    rows.append(
+        {
+            "method": "lorentzian-columns MAP, compiled",
+            "NRMSE": columns().error(),
+            "seconds": seconds,
+        }
+    )
     rows.append({"method": "BART's quickest single run", "seconds": one_run})
     publish("mri", rows)
 
@@ -102,7 +119,14 @@ def kernels() -> None:
         fit, seconds = timed(ss.fit, scan, num_samples=200, **options)
         median = float(fit.idata["image_convergence/ess_bulk"].median())
         steps = float(fit.idata["sample_stats/n_steps"].mean())
-        rows.append({"kernel": kernel, "steps a draw": steps, "median pixel ESS": median, "ESS a second": median / seconds})
+        rows.append(
+            {
+                "kernel": kernel,
+                "steps a draw": steps,
+                "median pixel ESS": median,
+                "ESS a second": median / seconds,
+            }
+        )
     publish("mri-kernels", rows)
 
 

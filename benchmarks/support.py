@@ -30,11 +30,15 @@ def paper() -> None:
                 baseline = ss.baselines.reconstruct(scan, "reweighted-l1").image
                 row["reweighted-l1"] = ss.metrics.nrmse(scan.complete(baseline), rf)
                 for model in ("bg", "bg-mrf"):
-                    row[model] = ss.fit(scan, model, num_chains=2, num_warmup=20, num_samples=30, progress=False).error()
+                    row[model] = ss.fit(
+                        scan, model, num_chains=2, num_warmup=20, num_samples=30, progress=False
+                    ).error()
                 print(row, flush=True)
                 rows.append(row)
     means = pd.DataFrame(rows).groupby(["image", "share"], sort=False)[METHODS].mean()
-    means["paper's order"] = (means["bg"] > means["reweighted-l1"]) & (means["reweighted-l1"] > means["bg-mrf"])
+    means["paper's order"] = (means["bg"] > means["reweighted-l1"]) & (
+        means["reweighted-l1"] > means["bg-mrf"]
+    )
     publish("support-paper", means.reset_index())
 
 
@@ -78,7 +82,13 @@ def stock_rate(density, marginal: bool, seconds: float) -> dict:
         spent += taken
     ess = float(arviz_stats.ess(xr.Dataset({"size": (("chain", "draw"), [sizes])}))["size"])
     name = f"DiscreteHMCGibbs, {'image integrated out' if marginal else 'joint form'}"
-    return {"kernel": name, "draws": len(sizes), "mean support size": np.mean(sizes), "ESS": ess, "seconds": spent}
+    return {
+        "kernel": name,
+        "draws": len(sizes),
+        "mean support size": np.mean(sizes),
+        "ESS": ess,
+        "seconds": spent,
+    }
 
 
 def mixing() -> None:
@@ -88,7 +98,12 @@ def mixing() -> None:
     ss.fit(scan, "bg-mrf", num_samples=1, **options)
     fit, seconds = timed(ss.fit, scan, "bg-mrf", num_samples=800, **options)
     size = fit.summary().loc["support_size"]
-    ours = {"draws": 800, "mean support size": size["mean"], "ESS": size["ess_bulk"], "seconds": seconds}
+    ours = {
+        "draws": 800,
+        "mean support size": size["mean"],
+        "ESS": size["ess_bulk"],
+        "seconds": seconds,
+    }
     with jax.enable_x64(True):
         density = ss.models.BernoulliGaussian().bind(scan).model
         peers = [stock_rate(density, marginal, 25) for marginal in (False, True)]
@@ -117,9 +132,15 @@ def sweeps() -> None:
     with jax.enable_x64(True):
         for shape in ((64, 64), (256, 128), (2048, 241)):
             size, seconds = np.prod(shape), sweep_seconds(rf_crop("beef", *shape))
-            rows.append({"kernel": "FFT", "size": "{}×{}".format(*shape), "ms a sweep": 1e3 * seconds})
+            rows.append(
+                {"kernel": "FFT", "size": "{}×{}".format(*shape), "ms a sweep": 1e3 * seconds}
+            )
             rows[-1]["ns / (N log₂ N)"] = 1e9 * seconds / (size * np.log2(size))
-        density = ss.models.BernoulliGaussian().bind(ss.RFSamples(rf_crop("beef", 64, 64)).undersample(0.3)).model
+        density = (
+            ss.models.BernoulliGaussian()
+            .bind(ss.RFSamples(rf_crop("beef", 64, 64)).undersample(0.3))
+            .model
+        )
         # One leapfrog step, so that the time is that of the sweep over the indicators.
         stock = DiscreteHMCGibbs(NUTS(stock_model(density, False)[0], max_tree_depth=1))
         step, state = compiled_step(stock, 0)

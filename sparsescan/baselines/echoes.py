@@ -86,9 +86,7 @@ def irls_with_support(
         support = sizes > np.quantile(sizes, 1 - _SUPPORT_SHARE, axis=0)
     known = checked_mask(support)
     if known.shape not in (scan.image_shape, scan.image_shape[:1]):
-        raise InputError(
-            f"support has shape {known.shape}, but the image has {scan.image_shape}"
-        )
+        raise InputError(f"support has shape {known.shape}, but the image has {scan.image_shape}")
     freedom = np.where(known.reshape(len(known), -1), 1 / _SUPPORT_DISCOUNT, 1)
     return _irls(scan, fraction("p", p, allow_one=True), freedom, max_iterations)
 

@@ -96,7 +96,7 @@ def _sections(
 def _error_section(tree: xr.DataTree, scan: Scan, truth: np.ndarray) -> Section:
     images = panels.shown_images(tree, scan)
     errors = {title: panels.error_of(scan, image, truth) for title, image in images.items()}
-    text = [f"NRMSE is that of the {scan.value_name}, with the measured samples put back."]
+    text = [f"NRMSE is that of the {scan.value_name}, with any gridded samples put back."]
     if "image_draws" in tree.children and scan.uncertain_pixels().any():
         held = scan.coverage(*predictive_interval(tree, scan, 0.9), truth)
         text.append(f"The 90% predictive intervals hold {held:.1%} of the true pixels.")

@@ -97,7 +97,9 @@ def _support_maps(state: Any) -> Values:
 @dataclass(frozen=True)
 class _CollapsedSampler(_SupportSampler):
     def kernel(self, data: BernoulliGaussianDensity) -> Gibbs:
-        return self._paired(CollapsedSupportGibbs(data.marginal), ["support"], _SteadyCollapsedNUTS, data)
+        return self._paired(
+            CollapsedSupportGibbs(data.marginal), ["support"], _SteadyCollapsedNUTS, data
+        )
 
     def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
         # With the image integrated out, the data say little about the noise.

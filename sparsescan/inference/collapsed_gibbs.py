@@ -145,20 +145,28 @@ def _update_patch(
     return jax.lax.while_loop(lambda carry: carry[0] < thresholds.size, flip, first)[2:4]
 
 
-def _apply_changes(precision: jax.Array, solved: jax.Array, gram: jax.Array, change: jax.Array) -> jax.Array:
+def _apply_changes(
+    precision: jax.Array, solved: jax.Array, gram: jax.Array, change: jax.Array
+) -> jax.Array:
     """C⁻¹ after a patch's columns are added (+1 in `change`) or removed (−1), by Woodbury.
 
     The middle factor, D (I + G D)⁻¹, is D − D G D with the new G. Few of its rows are nonzero.
     """
     middle = jnp.diag(change) - change[:, None] * gram * change
     batches = -(-len(change) // _CHANGES_IN_BATCH)
-    rows = jnp.nonzero(change, size=batches * _CHANGES_IN_BATCH, fill_value=len(change))[0].reshape(batches, -1)
+    rows = jnp.nonzero(change, size=batches * _CHANGES_IN_BATCH, fill_value=len(change))[0].reshape(
+        batches, -1
+    )
 
     def subtract(batch: Array, precision: jax.Array) -> jax.Array:
-        left, weights = (matrix.at[rows[batch]].get(mode="fill", fill_value=0) for matrix in (solved, middle))
+        left, weights = (
+            matrix.at[rows[batch]].get(mode="fill", fill_value=0) for matrix in (solved, middle)
+        )
         return precision - transposed(left) @ (weights @ solved)
 
-    return jax.lax.fori_loop(0, -(-jnp.count_nonzero(change) // _CHANGES_IN_BATCH), subtract, precision)
+    return jax.lax.fori_loop(
+        0, -(-jnp.count_nonzero(change) // _CHANGES_IN_BATCH), subtract, precision
+    )
 
 
 class CollapsedSupportGibbs(SupportKernel):

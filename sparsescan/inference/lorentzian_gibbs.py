@@ -80,7 +80,12 @@ class LorentzianGibbs(MCMCKernel):
         self._inferred = [name for name in SCALARS if is_inferred(getattr(density, name))]
 
     def init(
-        self, rng_key: jax.Array, num_warmup: int, init_params: Values | None = None, model_args: tuple = (), model_kwargs: dict | None = None
+        self,
+        rng_key: jax.Array,
+        num_warmup: int,
+        init_params: Values | None = None,
+        model_args: tuple = (),
+        model_kwargs: dict | None = None,
     ) -> LorentzianState:
         if init_params is None:
             raise InputError(f"LorentzianGibbs needs init_params for {['image', *self._inferred]}")
@@ -93,7 +98,9 @@ class LorentzianGibbs(MCMCKernel):
         mass += jnp.diag(jnp.maximum(jnp.nan_to_num(bend), 0))
         return LorentzianState(z, mass, jnp.ones(()), jnp.array(False), jnp.array(0), rng_key)
 
-    def sample(self, state: LorentzianState, model_args: tuple, model_kwargs: dict | None) -> LorentzianState:
+    def sample(
+        self, state: LorentzianState, model_args: tuple, model_kwargs: dict | None
+    ) -> LorentzianState:
         rng_key, keys = fast_keys(state.rng_key, 5)
         image, scalars = state.z["image"], self._scalars(state.z)
         squares = stored(squared_gradient, image)

@@ -13,7 +13,6 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from sparsescan.inference.base import Record, Sampler, Values
 from sparsescan.models.base import Setting
 
-
 #: For a posterior that whitening makes nearly Gaussian. Paths then run about a quarter period, as
 #: intended; longer ones only flip the sign of the draw, and leave its size correlated.
 SHORT_TREE_DEPTH = 3
@@ -58,7 +57,9 @@ class SteadyNUTS(NUTS):
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         new = super().sample(state, model_args, model_kwargs)
         gain = (state.i < self._tuning_steps) * (state.i + 1.0) ** -0.5
-        step_size = state.adapt_state.step_size * jnp.exp(gain * (new.accept_prob - self._target_accept_prob))
+        step_size = state.adapt_state.step_size * jnp.exp(
+            gain * (new.accept_prob - self._target_accept_prob)
+        )
         return new._replace(adapt_state=new.adapt_state._replace(step_size=step_size))
 
 

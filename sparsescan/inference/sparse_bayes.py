@@ -107,15 +107,11 @@ class SparseBayesEngine(Engine):
     def optimise(self) -> Estimate:
         density, fixed = self.density, self.fixed()
         learned = self._learn(self.settings.max_iterations or 2000)
-        posterior = jax.jit(EchoPosterior.of)(
-            density.matrix, learned.sources, learned.line_covariance, learned.noise
+        posterior, mean, sd = _summarise(
+            density, learned.sources, learned.line_covariance, np.float64(learned.noise)
         )
-        mean = np.asarray(jax.jit(EchoPosterior.mean)(posterior, density.data))
-        deviation = jax.jit(EchoPosterior.deviation)
         keys = [self.draw_key(index) for index in range(self.num_gaussian_draws)]
-        draws = np.array(
-            [mean + np.asarray(deviation(posterior, key, density.matrix)) for key in keys]
-        )
+        draws = np.array([mean + _deviation(posterior, key, density.matrix) for key in keys])
         # T-MSBL scales B to a Frobenius norm of 1; γ is reported for a mean diagonal of 1.
         spreads = np.sqrt(np.diag(learned.line_covariance))
         sources = learned.sources * np.mean(spreads**2)
@@ -124,12 +120,12 @@ class SparseBayesEngine(Engine):
             maps["line_correlation"] = learned.line_covariance / np.outer(spreads, spreads)
         failure = "A Cholesky factor failed and ended the iteration. Fix a larger noise_variance."
         return Estimate(
-            mean @ self._placement,
+            np.asarray(mean) @ self._placement,
             learned.converged,
             learned.trace,
             {"source_variance": sources, "noise_variance": learned.noise},
             draws @ self._placement,
-            np.asarray(jax.jit(EchoPosterior.sd)(posterior)) @ self._placement,
+            np.asarray(sd) @ self._placement,
             maps,
             notes=("The iteration uses no prior, and its noise variance tends to run low.",),
             problems=(failure,) * learned.failed,
@@ -144,7 +140,7 @@ class SparseBayesEngine(Engine):
             sources=np.full(density.matrix.shape[1], fixed.get("source_variance", 1.0)),
             noise=float(fixed.get("noise_variance", 1e-3 * self.scan.gain**2)),
             line_covariance=np.asarray(
-                ar1_matrix(fixed.get("correlation", 0.0), density.data.shape[1])
+                ar1_matrix(fixed.get("correlation", np.zeros(())), density.data.shape[1])
             ),
             learned={role for name, role in roles.items() if name not in fixed},
             eta=self.model.eta,
@@ -161,7 +157,8 @@ class SparseBayesEngine(Engine):
             "correlation": neighbours,
             "noise_variance": 1e-3 * self.scan.gain**2,
         }
-        values: Values = {name: inside_support(getattr(density, name), guesses[name], rng) for name in _NAMES
+        values: Values = {
+            name: inside_support(getattr(density, name), guesses[name], rng) for name in _NAMES
         }
         values["source_variance"] = np.full(density.matrix.shape[1], values["source_variance"])
         coordinates = self._coordinates(values)
@@ -208,6 +205,17 @@ class SparseBayesEngine(Engine):
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         return Estimate(np.asarray(_mean_at(self.density, means)) @ self._placement)
+
+
+_deviation = jax.jit(EchoPosterior.deviation)
+
+
+@jax.jit
+def _summarise(
+    density: SparseBayesDensity, sources: Array, line_covariance: Array, noise: Array
+) -> tuple:
+    posterior = EchoPosterior.of(density.matrix, sources, line_covariance, noise)
+    return posterior, posterior.mean(density.data), posterior.sd()
 
 
 @jax.jit

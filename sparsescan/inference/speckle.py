@@ -149,7 +149,9 @@ class SpeckleEngine(Engine):
         data, start = self._data(coordinates), coordinates.scatter
         if self.scan.measured.sum() >= _NEARLY_GAUSSIAN_SAMPLES:
             return Plan(_SpeckleSampler(SHORT_TREE_DEPTH, 0.3), data, start, "nuts", 30, 200, 3)
-        return Plan(_SpeckleSampler(6, 0.2, target_accept_prob=0.93), data, start, "nuts", 100, 250, 2)
+        return Plan(
+            _SpeckleSampler(6, 0.2, target_accept_prob=0.93), data, start, "nuts", 100, 250, 2
+        )
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         sites = {name: value for name, value in means.items() if name not in self.fixed()}

@@ -116,7 +116,11 @@ class Lorentzian(Model):
             f"p = {self.exponent:g}",
             self._describe("width_real", "aᵣ", default),
             self._describe("width_imag", "aᵢ", default),
-            self._describe("noise_variance", "σ²", "is the scan's estimate s², or with many coils ~ LogNormal(log s², 1)"),
+            self._describe(
+                "noise_variance",
+                "σ²",
+                "is the scan's estimate s², or with many coils ~ LogNormal(log s², 1)",
+            ),
         )
 
     def _bind(self, scan: KSpace) -> BoundModel[LorentzianDensity]:

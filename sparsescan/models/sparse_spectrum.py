@@ -45,7 +45,9 @@ class _ImageDistribution(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> constraints.Constraint:
-        return constraints.independent(constraints.complex if self.is_complex else constraints.real, 2)
+        return constraints.independent(
+            constraints.complex if self.is_complex else constraints.real, 2
+        )
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         draws = jax.vmap(self._draw)(jax.random.split(key, int(np.prod(sample_shape))))

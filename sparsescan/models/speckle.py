@@ -78,8 +78,7 @@ class SpecklePrior:
             spectrum += mirrored(spectrum)
         envelope = jnp.exp(smooth("envelope_weights", self.envelope_basis))
         spectrum = (1 - self.floor) * spectrum / spectrum.mean() + self.floor
-        return Texture(spectrum, jnp.sqrt(signal_variance) * envelope, noise_variance
-        )
+        return Texture(spectrum, jnp.sqrt(signal_variance) * envelope, noise_variance)
 
 
 @pytree

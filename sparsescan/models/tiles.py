@@ -53,10 +53,14 @@ class Tiles:
         """Fold `add(batch, carry)` over the batches in use."""
         return jax.lax.fori_loop(0, -(-self.count // self.lags.shape[1]), add, first)
 
-    def factorise(self, batch: Array, table: Array, amplitudes: Array, noise: Array) -> tuple[jax.Array, ...]:
+    def factorise(
+        self, batch: Array, table: Array, amplitudes: Array, noise: Array
+    ) -> tuple[jax.Array, ...]:
         """A batch's correlations, its precision matrices, and the sum of their log determinants."""
         amplitude, used = amplitudes[batch], jnp.asarray(self.points.used)[batch]
-        correlation = table.at[jnp.asarray(self.lags)[batch]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        correlation = table.at[jnp.asarray(self.lags)[batch]].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
         identity = jnp.broadcast_to(jnp.eye(used.shape[-1]), correlation.shape)
         covariance = _outer(amplitude) * correlation + identity * jnp.where(used, noise, 1)[:, None]
         return correlation, *(_sweep if len(covariance) > 1 else _invert)(covariance)
@@ -65,7 +69,9 @@ class Tiles:
         """The inverse covariance of each tile, in single precision: it serves to precondition."""
 
         def add(batch: Array, found: jax.Array) -> jax.Array:
-            return found.at[batch].set(self.factorise(batch, table, amplitudes, noise)[1].astype(found.dtype))
+            return found.at[batch].set(
+                self.factorise(batch, table, amplitudes, noise)[1].astype(found.dtype)
+            )
 
         return self.accumulate(add, jnp.zeros(self.lags.shape, jnp.float32))
 
@@ -109,7 +115,9 @@ def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 @jax.custom_vjp
-def tiled_log_density(tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array) -> jax.Array:
+def tiled_log_density(
+    tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array
+) -> jax.Array:
     """Σ log N(values; 0, K) over the tiles, with Kᵢⱼ = aᵢ aⱼ table[lag] + noise δᵢⱼ.
 
     A covariance that is not positive definite gives NaN.
@@ -117,7 +125,9 @@ def tiled_log_density(tiles: Tiles, values: Array, table: Array, amplitudes: Arr
     return _with_gradient(tiles, values, table, amplitudes, noise)[0]
 
 
-def _with_gradient(tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array) -> tuple:
+def _with_gradient(
+    tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array
+) -> tuple:
     # With α = K⁻¹y the gradient in K is (ααᵀ − K⁻¹)/2. Taking it batch by batch stays in cache.
     def add(batch: Array, totals: tuple) -> tuple:
         total, (by_table, by_amplitudes, by_noise) = totals
@@ -125,10 +135,14 @@ def _with_gradient(tiles: Tiles, values: Array, table: Array, amplitudes: Array,
         correlation, precision, log_determinant = tiles.factorise(batch, table, amplitudes, noise)
         weights = jnp.matvec(precision, values[batch])
         slope = (_outer(weights) - precision) / 2
-        total += (log_determinant - jnp.sum(weights * values[batch]) - used.sum() * np.log(2 * np.pi)) / 2
+        total += (
+            log_determinant - jnp.sum(weights * values[batch]) - used.sum() * np.log(2 * np.pi)
+        ) / 2
         entries = by_table.at[jnp.asarray(tiles.lags)[batch]]
         return total, (
-            entries.add(_outer(amplitude) * slope, mode="promise_in_bounds", wrap_negative_indices=False),
+            entries.add(
+                _outer(amplitude) * slope, mode="promise_in_bounds", wrap_negative_indices=False
+            ),
             by_amplitudes.at[batch].set(2 * jnp.matvec(slope * correlation, amplitude)),
             by_noise + jnp.sum(jnp.diagonal(slope, 0, 1, 2) * used),
         )

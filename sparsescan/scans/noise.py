@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
+from sparsescan.errors import InputError
 from sparsescan.scans.centre import low_resolution_window
 from sparsescan.scans.fourier import offsets, to_image
 
@@ -45,7 +46,10 @@ def _outer_kspace(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _quiet_patches(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
-    window = low_resolution_window(mask)
+    try:
+        window = low_resolution_window(mask)
+    except InputError:  # no centre block; the models that need one say so themselves
+        return None
     weights = window**2
     # The window correlates neighbours: these many pixels along each axis hold one free value.
     spans = [len(w) * (w**2).sum() / w.sum() ** 2 for w in (weights.sum(1), weights.sum(0))]

@@ -210,6 +210,11 @@ class RFProjections(_RFScan):
         return np.ones(self.data.shape, bool)
 
     @property
+    def mask(self) -> np.ndarray:
+        """All true: every projection was measured."""
+        return self.measured
+
+    @property
     def share(self) -> float:
         return self.matrix.shape[0] / self.matrix.shape[1]
 
