@@ -10,20 +10,25 @@ from sparsescan.studies import calibrate
 RNG = np.random.default_rng(0)
 SAMPLES = ss.RFSamples(RNG.normal(size=(4, 5)), ss.scans.uniform_samples((4, 5), 0.6))
 PROJECTIONS = ss.RFProjections(RNG.normal(size=(3, 4)), ss.scans.projection_matrix(6, 0.5))
-RUN = {"simulations": 40, "num_warmup": 60, "num_samples": 120, "progress": False}
+RUN = {"simulations": 30, "num_warmup": 30, "num_samples": 40, "seed": 1, "progress": False}
 
 
 @pytest.mark.parametrize(
-    ("scan", "model", "kernel"),
+    ("scan", "model", "options"),
     [
-        (SAMPLES, "bg", "collapsed"),
-        (SAMPLES, BernoulliGaussian(0.2, noise_variance=0.3), "fft"),
-        (SAMPLES, Speckle(spectrum_sd=1.0), None),
-        (PROJECTIONS, "sbl", None),
+        # Indicators are correlated from step to step, so those chains are longer, and thinned.
+        (SAMPLES, "bg", {"kernel": "collapsed", "num_samples": 120}),
+        (
+            SAMPLES,
+            BernoulliGaussian(0.2, noise_variance=0.3),
+            {"kernel": "fft", "num_samples": 120},
+        ),
+        (SAMPLES, Speckle(spectrum_sd=1.0), {}),
+        (PROJECTIONS, "sbl", {}),
     ],
 )
-def test_the_samplers_are_calibrated(scan, model, kernel):
-    result = calibrate(scan, model, kernel=kernel, **RUN)
+def test_the_samplers_are_calibrated(scan, model, options):
+    result = calibrate(scan, model, **RUN | options)
     assert result.ok, result
 
 

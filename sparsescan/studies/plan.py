@@ -126,8 +126,12 @@ class Study:
                 raise InputError(f"{name} lists the same entry twice")
         if whole_number("masks", self.masks, 1) > 1 and not self.shares:
             raise InputError("masks needs shares: without them, the scans are not undersampled")
-        if self.sampling is not None and (self.sampling not in SAMPLINGS or not self.shares):
-            raise InputError(f"sampling needs shares, and must be one of {', '.join(SAMPLINGS)}")
+        if self.sampling not in (None, *SAMPLINGS):
+            raise InputError(
+                f"sampling must be one of {', '.join(SAMPLINGS)}, not {self.sampling!r}"
+            )
+        if self.sampling is not None and not self.shares:
+            raise InputError("sampling needs shares: without them, the scans are not undersampled")
         for name, scan in self.scans.items():
             try:
                 self._check_scan(name, scan)
