@@ -232,7 +232,10 @@ class Speckle(Model):
     name = "speckle"
     scan_types = (RFSamples, RFProjections)
     unit_powers: ClassVar = {"signal_variance": 2, "noise_variance": 2}
-    map_titles: ClassVar = {"spectrum_db": "Spectrum (dB)", "envelope_db": "Envelope (dB)"}
+    map_titles: ClassVar = {
+        "spectrum_db": "Spectrum (dB), zero frequency centred",
+        "envelope_db": "Envelope (dB)",
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()

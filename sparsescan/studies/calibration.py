@@ -68,8 +68,10 @@ class Calibration:
         def draw(ranks: np.ndarray, axes: Axes) -> None:
             grid = np.linspace(0, 1, 201)
             axes.axhspan(-band, band, color="0.9")
-            axes.plot(grid, (ranks[:, None] <= grid).mean(axis=0) - grid)
-            axes.set_xlabel("rank of the true value", fontsize=8)
+            for label, values in (("shift", ranks), ("spread", np.abs(2 * ranks - 1))):
+                axes.plot(grid, (values[:, None] <= grid).mean(axis=0) - grid, label=label)
+            axes.legend(fontsize=8)
+            axes.set_xlabel("rank of the true value, or its distance from the middle", fontsize=8)
             axes.set_ylabel("share below, less expected", fontsize=8)
 
         return panel_grid(
