@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +44,7 @@ def literal(text: object) -> str:
 
 def _draw(panel: Panel, axes: Axes) -> None:
     panel.draw(axes)
-    axes.set_title(literal(panel.title), fontsize=10)
+    axes.set_title(literal(textwrap.fill(panel.title, 38)), fontsize=10)
     axes.tick_params(labelsize=8)
 
 
