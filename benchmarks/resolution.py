@@ -3,14 +3,13 @@
 python benchmarks/resolution.py [accuracy] [speed] [memory]
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
-from common import data_path, fastest, in_new_process, publish, timed
+from common import data_path, fastest, in_new_process, publish, run_parts, timed
 from matplotlib.figure import Figure
 
 import sparsescan as ss
@@ -165,6 +164,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, speed, memory)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    run_parts(accuracy, speed, memory)
