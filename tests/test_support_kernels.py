@@ -121,7 +121,7 @@ def test_the_marginal_form_is_the_integral_of_the_joint_form(shape, is_complex):
         samples = MarginalSamples(
             support, 2.5, 0.4, density.mask, is_complex=is_complex, length=density.length
         )
-        gap = samples.given(samples.rotate(density.data)).log_prob(density.data) - samples.log_prob(
+        gap = samples.given(samples.reduce(density.data)).log_prob(density.data) - samples.log_prob(
             density.data
         )
         return log_density(density.marginal, (), {}, {"support": support})[0], gap

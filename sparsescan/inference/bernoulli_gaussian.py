@@ -76,18 +76,18 @@ class _SupportSampler(Sampler):
 
     def _record(self, state: Any, model: Any, data: BernoulliGaussianDensity) -> Record:
         scalars = _scalars(state.z, data)
-        stats = {
-            "lp": log_density(model, (), {}, state.z | scalars)[0],
-            "solve_failed": state.block_states[0].solve_failed,
-        }
+        stats = {"solve_failed": state.block_states[0].solve_failed}
         if scalars:
-            stats |= nuts_stats(state.block_states[1])
+            nuts = state.block_states[1]
+            stats |= nuts_stats(nuts) | {"lp": -nuts.potential_energy}
+        else:
+            stats["lp"] = log_density(model, (), {}, state.z)[0]
         size = state.z["support"].sum()
         return Record(scalars | {"support_size": size, "sparsity": size / data.mask.size}, stats)
 
 
 class _SteadyCollapsedNUTS(CollapsedNUTS, SteadyNUTS):
-    """One eigendecomposition a transition, and steady tuning."""
+    """One reduction a transition, and steady tuning."""
 
 
 def _support_maps(state: Any) -> Values:
@@ -103,7 +103,7 @@ class _CollapsedSampler(_SupportSampler):
 
     def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
         # With the image integrated out, the data say little about the noise.
-        return 0.2 if name == "noise_variance" else super()._spread(name, data)
+        return 0.13 if name == "noise_variance" else super()._spread(name, data)
 
     def record(self, state: Any, data: BernoulliGaussianDensity) -> Record:
         return self._record(state, data.marginal, data)
@@ -179,8 +179,10 @@ class BernoulliGaussianEngine(Engine):
     def plan(self) -> Plan:
         if self._kernel == "collapsed":
             # More samples make a step dearer, but also pin the support down sooner.
-            draws = 400 if self.density.length <= 256 else 300
-            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 40, draws)
+            draws = (
+                700 if self.density.length <= 128 else 500 if self.density.length <= 256 else 300
+            )
+            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 30, draws, 2)
         sampler = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
         density = replace(self.density, length=0)  # unused here, and would force a compile per mask
         notes = (

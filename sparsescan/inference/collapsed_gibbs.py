@@ -6,7 +6,7 @@ G = TᵀC⁻¹T and b = TᵀC⁻¹y are updated; C⁻¹ follows once, by matrix 
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,9 +28,10 @@ from sparsescan.inference.support_kernel import (
     trace_sites,
 )
 from sparsescan.models.ising import Ising, Lattice
-from sparsescan.models.sparse_spectrum import MarginalSamples, Rotated
+from sparsescan.models.sparse_spectrum import MarginalSamples
+from sparsescan.models.tridiagonal import Tridiagonal
 
-_PATCH_SIZE = 44
+_PATCH_SIZE = 64
 _CHANGES_IN_BATCH = 24
 _LARGEST_WORK = 2e10
 
@@ -57,27 +58,29 @@ class _Patches(NamedTuple):
     paired: Array
     neighbours: Array
 
+    @classmethod
+    def shuffled(cls, rng_key: jax.Array, grid: Lattice) -> "_Patches":
+        """Bands of whole rows, at a random offset.
 
-@lru_cache(maxsize=8)
-def _patches(grid: Lattice) -> _Patches:
-    """Split the indicators into compact patches, by walking along strips of the lattice."""
-    rows, columns = np.nonzero(grid.first)
-    count = -(-len(rows) // _PATCH_SIZE)
-    size = -(-len(rows) // count)
-    centred = (columns + grid.owner.shape[1] // 2) % grid.owner.shape[1]
-    strips = rows // round(np.sqrt(_PATCH_SIZE) - 1)
-    order = np.lexsort((rows, np.where(strips % 2, -centred, centred), strips))
-    nowhere = grid.owner.size
-
-    def arrange(values: np.ndarray, filler: int) -> np.ndarray:
-        picked = values[rows[order], columns[order]]
-        padding = np.full((count * size - len(rows), *picked.shape[1:]), filler, picked.dtype)
-        return np.concatenate([picked, padding]).reshape(count, size, *picked.shape[1:])
-
-    neighbours = np.moveaxis(np.where(grid.links, grid.neighbours, nowhere), 0, -1)
-    return _Patches(
-        arrange(grid.owner, nowhere), arrange(grid.paired, 0), arrange(neighbours, nowhere)
-    )
+        Skipped lines make the bins of a row stand in for one another, so they must move together.
+        """
+        width, nowhere = grid.owner.shape[1], grid.owner.size
+        slots = width * (np.flatnonzero(grid.first.any(axis=1))[-1] + 1)
+        size = min(slots, _PATCH_SIZE // width * width or _PATCH_SIZE)
+        count = -(-slots // size)
+        bins = np.full(count * size, nowhere)
+        bins[:slots] = np.where(grid.first, grid.owner, nowhere).ravel()[:slots]
+        # In a fixed order, every chain would settle on the same one of two equal aliases.
+        ranks = jax.random.uniform(rng_key, (count + size + 1,))
+        places = size * jnp.argsort(ranks[:count])[:, None] + jnp.argsort(ranks[count:-1])
+        offset = width * (ranks[-1] * size // width).astype(int)
+        owner = jnp.asarray(bins)[(places + offset) % len(bins)]
+        neighbours = np.where(grid.links, grid.neighbours, nowhere).reshape(4, -1).T
+        return cls(
+            owner,
+            jnp.append(grid.paired, False)[owner],
+            jnp.vstack([neighbours, np.full(4, nowhere)])[owner],
+        )
 
 
 class _Waves(NamedTuple):
@@ -128,21 +131,23 @@ def _update_patch(
         quadratic = (second * u**2 - 2 * cross * u * w + first * w**2) / determinant
         odds = (quadratic + spins * jnp.log(determinant)) / 2 + links @ spins
         flips = ((odds - thresholds) * spins < 0) & (visits > after)
-        visit = jnp.where(flips, visits, thresholds.size).min()
-        return visit, (jnp.stack([second, -cross, first]) * -spins / determinant)[:, visit % size]
+        visit = jnp.where(flips, visits, thresholds.size).min(axis=0).min()
+        place = visit % size
+        inverse = (jnp.stack([second, -cross, first]) * -spins / determinant)[:, place]
+        rows = gram[place], gram[size + place]
+        # Carried through the loop as arrays, these let XLA update G in place.
+        return visit, rows, [inverse[i] * rows[0] + inverse[i + 1] * rows[1] for i in (0, 1)]
 
     def flip(carry: tuple) -> tuple:
-        visit, inverse, spins, gram, overlap = carry
+        visit, (u, w), (left, right), spins, gram, overlap = carry
         place = visit % size
-        u, w = gram[place], gram[size + place]
-        left, right = inverse[0] * u + inverse[1] * w, inverse[1] * u + inverse[2] * w
-        gram -= jnp.stack([left, right], axis=1) @ jnp.stack([u, w])
+        gram -= left[:, None] * u + right[:, None] * w
         overlap -= left * overlap[place] + right * overlap[size + place]
         spins = jnp.where(places == place, -spins, spins)
         return *next_flip(visit, spins, gram, overlap), spins, gram, overlap
 
     first = (*next_flip(-1, spins, gram, overlap), spins, gram, overlap)
-    return jax.lax.while_loop(lambda carry: carry[0] < thresholds.size, flip, first)[2:4]
+    return jax.lax.while_loop(lambda carry: carry[0] < thresholds.size, flip, first)[3:5]
 
 
 def _apply_changes(
@@ -181,7 +186,7 @@ class CollapsedSupportGibbs(SupportKernel):
 
     moved = (Ising,)
 
-    def __init__(self, model: Callable, *, passes: int = 6) -> None:
+    def __init__(self, model: Callable, *, passes: int = 32) -> None:
         super().__init__(model)
         self._passes = whole_number("passes", passes, 1)
 
@@ -200,7 +205,7 @@ class CollapsedSupportGibbs(SupportKernel):
         )
         ising, samples = support["fn"], observed["fn"]
         shape, waves = ising.event_shape, _Waves.of(samples)
-        data, patches = samples.points.take(observed["value"]), _patches(ising.lattice)
+        data = samples.points.take(observed["value"])
         fields = ising.shared(ising.bin_weight * jnp.broadcast_to(ising.field, shape)).ravel()
 
         def visit(carry: tuple, inputs: tuple) -> tuple:
@@ -220,11 +225,8 @@ class CollapsedSupportGibbs(SupportKernel):
             return (spins.at[patch.owner].set(new), precision), None
 
         rng_key, (noise_key, order_key) = fast_keys(state.rng_key, 2)
+        patches = _Patches.shuffled(order_key, ising.lattice)
         count, size = patches.owner.shape
-        # In a fixed order, every chain would settle on the same one of two equal aliases.
-        ranks = jax.random.uniform(order_key, (count, size))
-        order = jnp.argsort(ranks[:, 0])[:, None], jnp.argsort(ranks, axis=1)
-        patches = _Patches(*(jnp.asarray(field)[order] for field in patches))
         noise = jax.random.logistic(noise_key, (count, self._passes, size))
         whitener = solve_triangular(samples.cholesky(), jnp.eye(samples.length), lower=True)
         spins = jnp.append(2.0 * support["value"].ravel() - 1, 0)
@@ -237,24 +239,24 @@ class CollapsedSupportGibbs(SupportKernel):
         return SupportState({support["name"]: active}, state.iteration + 1, failed, rng_key)
 
 
-_ROTATED = "_rotated_samples"
+_REDUCED = "_reduced_samples"
 
 
-class _UseRotation(Messenger):
-    def __init__(self, rotated: Rotated) -> None:
+class _UseReduction(Messenger):
+    def __init__(self, reduced: Tridiagonal) -> None:
         super().__init__()
-        self._rotated = rotated
+        self._reduced = reduced
 
     def process_message(self, message: dict) -> None:
         if message["type"] == "sample" and isinstance(message["fn"], MarginalSamples):
-            message["fn"] = message["fn"].given(self._rotated)
+            message["fn"] = message["fn"].given(self._reduced)
 
 
-def _with_rotation(model: Callable, *args: Any, **kwargs: Any) -> Any:
-    rotated = kwargs.pop(_ROTATED, None)
-    if rotated is None:
+def _with_reduction(model: Callable, *args: Any, **kwargs: Any) -> Any:
+    reduced = kwargs.pop(_REDUCED, None)
+    if reduced is None:
         return model(*args, **kwargs)
-    with _UseRotation(rotated):
+    with _UseReduction(reduced):
         return model(*args, **kwargs)
 
 
@@ -262,14 +264,14 @@ class CollapsedNUTS(NUTS):
     """NUTS for the `Gibbs` block beside `CollapsedSupportGibbs`.
 
     Plain NUTS works there too, but factorises at every leapfrog step. The support is fixed during
-    a transition, so this makes one eigendecomposition serve them all.
+    a transition, so this makes one tridiagonal reduction serve them all.
     """
 
     def wrap_model(self, wrapper: Callable) -> NUTS:
-        return super().wrap_model(lambda model: partial(_with_rotation, wrapper(model)))
+        return super().wrap_model(lambda model: partial(_with_reduction, wrapper(model)))
 
     def refresh(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
-        return state  # `sample` refreshes, once it has the decomposition
+        return state  # `sample` refreshes, once it has the reduction
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         values = self.get_constrain_fn(model_args, model_kwargs)(state.z)
@@ -277,5 +279,5 @@ class CollapsedNUTS(NUTS):
             self.model, jax.random.PRNGKey(0), model_args, with_conditioning(model_kwargs, values)
         )
         observed = only_site(sites, MarginalSamples, observed=True)
-        kwargs = {**(model_kwargs or {}), _ROTATED: observed["fn"].rotate(observed["value"])}
+        kwargs = {**(model_kwargs or {}), _REDUCED: observed["fn"].reduce(observed["value"])}
         return super().sample(super().refresh(state, model_args, kwargs), model_args, kwargs)

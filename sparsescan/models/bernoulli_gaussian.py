@@ -31,8 +31,9 @@ _BLOCK_COUPLING, _FRAME_COUPLING = 0.44, 0.75
 # Without a push towards sparsity, few samples leave a block wandering between empty and full.
 _BLOCK_FIELD = -0.1
 _SLAB_PRIOR = (np.log(4.0), 1.0)
-# Tight, because noise and support size trade off along a ridge that chains cross slowly.
-_NOISE_PRIOR = (np.log(0.05), 0.25)
+# The noise also stands for the power that an image's edges leak into every frequency. The prior is
+# tight, because noise and support size trade off along a ridge that chains cross slowly.
+_NOISE_PRIOR = (np.log(0.1), 0.15)
 
 
 @pytree
@@ -147,7 +148,7 @@ class BernoulliGaussian(Model):
             "xₖ ~ Normal(0, v) where qₖ = 1, and is 0 elsewhere; for real RF, x₋ₖ = conj(xₖ)",
             support,
             self._describe("slab_variance", "v", "~ LogNormal(log 4P, 1), P the data's power"),
-            self._describe("noise_variance", "σ²", "~ LogNormal(log 0.05P, 0.25)"),
+            self._describe("noise_variance", "σ²", "~ LogNormal(log 0.1P, 0.15)"),
         )
 
     def _bind(self, scan: RFSamples) -> BoundModel[BernoulliGaussianDensity]:

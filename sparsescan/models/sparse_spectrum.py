@@ -5,7 +5,7 @@ Under the orthonormal FFT an active frequency has E|x|² = slab_variance, and th
 """
 
 import copy
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution, constraints
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError
 from sparsescan.models.sample_points import SamplePoints, filtered, lag_table, white_noise
+from sparsescan.models.tridiagonal import Tridiagonal
 
 
 def _isotropic_log_density(
@@ -101,13 +102,6 @@ class NoisySamples(_ImageDistribution):
         )
 
 
-class Rotated(NamedTuple):
-    """The eigenvalues of a support's Gram matrix, and the data's squares along its eigenvectors."""
-
-    eigenvalues: jax.Array
-    squares: jax.Array
-
-
 class MarginalSamples(_ImageDistribution):
     """`NoisySamples` of a `SparseSpectrum` image, with the image integrated out.
 
@@ -115,7 +109,7 @@ class MarginalSamples(_ImageDistribution):
     `length`, at least the count of measured real numbers, is needed only if `measured` is traced.
     """
 
-    pytree_data_fields = ("active", "slab_variance", "noise_variance", "measured", "rotated")
+    pytree_data_fields = ("active", "slab_variance", "noise_variance", "measured", "reduced")
     pytree_aux_fields = ("length",)
 
     def __init__(
@@ -132,7 +126,7 @@ class MarginalSamples(_ImageDistribution):
         self.active, self.measured = active, measured
         self.slab_variance, self.noise_variance = slab_variance, noise_variance
         self.length = length or (1 + is_complex) * int(np.count_nonzero(measured))
-        self.rotated: Rotated | None = None
+        self.reduced: Tridiagonal | None = None
         super().__init__(measured.shape, is_complex)
 
     @property
@@ -150,14 +144,13 @@ class MarginalSamples(_ImageDistribution):
         covariance = self.slab_variance * self.gram() + noise * jnp.eye(self.length)
         return jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
 
-    def rotate(self, value: Array) -> Rotated:
-        eigenvalues, vectors = jnp.linalg.eigh(self.gram())
-        return Rotated(jnp.maximum(eigenvalues, 0), (self.points.take(value) @ vectors) ** 2)
+    def reduce(self, value: Array) -> Tridiagonal:
+        return Tridiagonal.of(self.gram(), self.points.take(value))
 
-    def given(self, rotated: Rotated) -> Self:
+    def given(self, reduced: Tridiagonal) -> Self:
         """This distribution with a `log_prob` that costs no factorisation."""
         cheap = copy.copy(self)
-        cheap.rotated = rotated
+        cheap.reduced = reduced
         return cheap
 
     def _draw(self, key: jax.Array) -> jax.Array:
@@ -169,13 +162,14 @@ class MarginalSamples(_ImageDistribution):
 
     def log_prob(self, value: Array) -> jax.Array:
         noise = self.noise_variance / (1 + self.is_complex)
-        if self.rotated is None:
+        if self.reduced is None:
             root = self.cholesky()
-            variances = jnp.diag(root) ** 2
             misfit = _squares(solve_triangular(root, self.points.take(value), lower=True))
+            log_determinant = 2 * jnp.log(jnp.diag(root)).sum()
         else:
-            variances = self.slab_variance * self.rotated.eigenvalues + noise
-            misfit = jnp.sum(self.rotated.squares / variances)
-        padding = self.length - (1 + self.is_complex) * self.measured.sum()
-        spread = jnp.log(2 * jnp.pi * variances).sum() - padding * jnp.log(2 * jnp.pi * noise)
-        return -(misfit + spread) / 2
+            misfit, log_determinant = self.reduced.misfit_and_log_determinant(
+                self.slab_variance, noise
+            )
+        count = (1 + self.is_complex) * self.measured.sum()
+        log_determinant -= (self.length - count) * jnp.log(noise)  # the padding's share
+        return -(misfit + log_determinant + count * jnp.log(2 * jnp.pi)) / 2
