@@ -13,6 +13,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from sparsescan._pipeline import reconstruct
+from sparsescan._tree import entry, group, values_of
 from sparsescan.diagnostics import draws, likelihood, panels, regions
 from sparsescan.diagnostics.figures import panel_grid
 from sparsescan.diagnostics.pages import format_cell
@@ -26,9 +28,7 @@ from sparsescan.io.descriptions import model_from_description, scan_from_tree
 from sparsescan.io.files import PathLike
 from sparsescan.io.results import read_result, write_result
 from sparsescan.models.base import Model
-from sparsescan.pipeline import reconstruct
 from sparsescan.scans.base import Scan, known_truth, require_scan
-from sparsescan.tree import entry, group, values_of
 
 
 def fit(

@@ -15,11 +15,11 @@ from numpyro.infer.util import log_density
 from spirals import NOISE_VARIANCE, SHAPE, penalised, small_scan, stacked_problem, unstacked
 
 import sparsescan as ss
+from sparsescan._tree import values_of
 from sparsescan.inference.base import Settings
 from sparsescan.inference.roughness import RoughnessEngine
 from sparsescan.models import Roughness
 from sparsescan.models.roughness import SCALARS
-from sparsescan.tree import values_of
 
 WEIGHTS = (0.05, 0.4)
 FIXED = Roughness(*WEIGHTS, NOISE_VARIANCE)

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from sparsescan._threads import thread_map
+from sparsescan._tree import entry, group, values_of
 from sparsescan.errors import InputError, ReliabilityWarning, fraction
 from sparsescan.scans.base import Scan, real_value
-from sparsescan.tree import entry, group, values_of
 
 # Work on simulated scans is bounded by this many values in all, but has at least this many draws.
 _SIMULATED_VALUES = 2**25

@@ -37,6 +37,19 @@ def image_panel(title: str, values: np.ndarray, label: str = "", **options: Any)
     return Panel(title, draw, photographic=True)
 
 
+def spectrum_panel(title: str, values: np.ndarray, label: str = "", **options: Any) -> Panel:
+    """An image over centred frequencies, in cycles a pixel."""
+    picture = image_panel(title, values, label, **options)
+
+    def draw(axes: Axes) -> None:
+        picture.draw(axes)
+        for axis, size in zip((axes.yaxis, axes.xaxis), values.shape, strict=True):
+            axis.set_ticks(size // 2 + size * np.array([-0.25, 0, 0.25]), ["−¼", "0", "¼"])
+        axes.set_xlabel("cycles a pixel", fontsize=8)
+
+    return Panel(title, draw, photographic=True)
+
+
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from arviz_stats import loo
 
+from sparsescan._tree import SAMPLE_DIMS, group
 from sparsescan.diagnostics.draws import JointDraws
 from sparsescan.errors import InputError
 from sparsescan.scans.base import Scan
-from sparsescan.tree import SAMPLE_DIMS, group
 
 _CHECK_DRAWS = 100
 _PARETO_UNITS = 400

@@ -5,13 +5,13 @@ import scipy.stats
 import xarray as xr
 from matplotlib.axes import Axes
 
-from sparsescan.diagnostics.figures import Panel, image_panel
+from sparsescan._tree import group, values_of
+from sparsescan.diagnostics.figures import Panel, image_panel, spectrum_panel
 from sparsescan.diagnostics.scalars import scalar_draws
 from sparsescan.diagnostics.verdict import R_HAT_LIMIT
 from sparsescan.metrics import nrmse
 from sparsescan.scans.base import Scan, real_value
-from sparsescan.scans.fourier import to_kspace
-from sparsescan.tree import group, values_of
+from sparsescan.scans.fourier import offsets, to_kspace
 
 _ESTIMATES = {"mmse": "Posterior mean (MMSE)", "map": "Posterior mode (MAP)"}
 _MOST_TRACES = 8
@@ -67,35 +67,38 @@ def model_panels(tree: xr.DataTree) -> list[Panel]:
     spectrum = np.abs(to_kspace(np.nan_to_num(best_image(tree))))
     decibels = 20 * np.log10(np.maximum(spectrum / (spectrum.max() or 1), 1e-6))
     floor = min(np.quantile(decibels, 0.05), -20)
-    panels = [image_panel("Spectrum of the estimate", decibels, "dB", vmin=floor, vmax=0)]
+    panels = [spectrum_panel("Spectrum of the estimate", decibels, "dB", vmin=floor, vmax=0)]
     maps = group(tree, "model_maps")
     for name, stored in maps.data_vars.items():
         title = stored.attrs.get("long_name")
         if title is None:
             continue
+        is_spectral = stored.attrs.get("axes") == "frequency"
         sd = maps[f"{name}_sd"].values if f"{name}_sd" in maps else None
         if stored.ndim == 1:
-            panels.append(_curve_panel(title, stored.values, sd))
+            panels.append(_curve_panel(title, stored.values, sd, is_spectral))
             continue
-        panels.append(image_panel(title, stored.values))
+        panel = spectrum_panel if is_spectral else image_panel
+        panels.append(panel(title, stored.values))
         if sd is not None:
-            panels.append(image_panel(f"{title}: standard deviation", sd, cmap="magma", vmin=0))
+            panels.append(panel(f"{title}: standard deviation", sd, cmap="magma", vmin=0))
         if f"{name}_by_chain" in maps:
             gap = np.ptp(maps[f"{name}_by_chain"].values, axis=0)
-            panels.append(
-                image_panel("Largest gap between chains", gap, cmap="magma", vmin=0, vmax=1)
-            )
+            panels.append(panel("Largest gap between chains", gap, cmap="magma", vmin=0, vmax=1))
     return panels
 
 
-def _curve_panel(title: str, values: np.ndarray, sd: np.ndarray | None) -> Panel:
+def _curve_panel(title: str, values: np.ndarray, sd: np.ndarray | None, is_spectral: bool) -> Panel:
+    places = offsets(len(values)) / len(values) if is_spectral else np.arange(len(values))
+
     def draw(axes: Axes) -> None:
-        axes.plot(values, linewidth=1)
+        axes.plot(places, values, linewidth=1)
         if sd is not None:
-            places = np.arange(len(values))
             axes.fill_between(places, values - 2 * sd, values + 2 * sd, alpha=0.3, label="±2 sd")
             axes.legend(fontsize=8)
-        axes.set_xlabel("index", fontsize=8)
+        if is_spectral:
+            axes.set_xlim(0, 0.5)  # curves come from real RF, whose spectrum is even
+        axes.set_xlabel("cycles a sample" if is_spectral else "depth, samples", fontsize=8)
 
     return Panel(title, draw)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sparsescan._tree import entry, group
 from sparsescan.diagnostics import panels
 from sparsescan.diagnostics.draws import JointDraws, predictive_interval
 from sparsescan.diagnostics.likelihood import (
@@ -21,7 +22,6 @@ from sparsescan.diagnostics.verdict import ESS_LIMIT, R_HAT_LIMIT, Diagnosis
 from sparsescan.io.descriptions import model_source
 from sparsescan.io.files import PathLike
 from sparsescan.scans.base import Scan
-from sparsescan.tree import entry, group
 
 _PARETO_LIMIT = 0.7
 

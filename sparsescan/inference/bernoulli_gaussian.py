@@ -13,16 +13,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import Gibbs
 from numpyro.infer.util import log_density
 
-from sparsescan.inference.base import (
-    Engine,
-    Estimate,
-    ImageDraw,
-    Plan,
-    Record,
-    Sampler,
-    Settings,
-    Values,
-)
+from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Settings, Values
 from sparsescan.inference.chain import Chain, parameter_means
 from sparsescan.inference.collapsed_gibbs import (
     CollapsedNUTS,
@@ -30,6 +21,8 @@ from sparsescan.inference.collapsed_gibbs import (
     check_collapsed_size,
     sweep_work,
 )
+from sparsescan.inference.compiling import jit_for_few_calls
+from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.fft_gibbs import FFTSupportGibbs, image_given_support
 from sparsescan.inference.nuts import SteadyNUTS, nuts_stats, unconstrained
 from sparsescan.inference.runner import pilot_chains
@@ -47,6 +40,9 @@ _COLLAPSED_WORK = 3e8
 _START_POWERS = (0.86, 0.98, 0.92, 0.96)
 _SMALLEST_FOR_SPECKLE = 33 * 33
 _PILOT_STEPS = 40
+# Passes and draws, up to each count of measured reals. More samples make a flip rarer and a step
+# dearer, but pin the support down in fewer steps.
+_COLLAPSED_RUNS = {128: (10, 700), 256: (16, 480), np.inf: (32, 280)}
 
 
 def _inferred(density: BernoulliGaussianDensity) -> list[str]:
@@ -96,9 +92,14 @@ def _support_maps(state: Any) -> Values:
 
 @dataclass(frozen=True)
 class _CollapsedSampler(_SupportSampler):
+    passes: int
+
     def kernel(self, data: BernoulliGaussianDensity) -> Gibbs:
         return self._paired(
-            CollapsedSupportGibbs(data.marginal), ["support"], _SteadyCollapsedNUTS, data
+            CollapsedSupportGibbs(data.marginal, passes=self.passes),
+            ["support"],
+            _SteadyCollapsedNUTS,
+            data,
         )
 
     def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
@@ -145,7 +146,7 @@ class _FFTSampler(_SupportSampler):
         return ImageDraw(state.z["image"], _support_maps(state))
 
 
-@jax.jit
+@jit_for_few_calls
 def _conditional_mean(
     density: BernoulliGaussianDensity, active: Any, slab: Any, noise: Any, limit: Any
 ) -> Any:
@@ -178,11 +179,17 @@ class BernoulliGaussianEngine(Engine):
 
     def plan(self) -> Plan:
         if self._kernel == "collapsed":
-            # More samples make a step dearer, but also pin the support down sooner.
-            draws = (
-                700 if self.density.length <= 128 else 500 if self.density.length <= 256 else 300
+            most = min(count for count in _COLLAPSED_RUNS if self.density.length <= count)
+            passes, draws = _COLLAPSED_RUNS[most]
+            return Plan(
+                _CollapsedSampler(passes),
+                self.density,
+                self._start,
+                "collapsed",
+                30,
+                draws,
+                image_every=2,
             )
-            return Plan(_CollapsedSampler(), self.density, self._start, "collapsed", 30, draws, 2)
         sampler = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
         density = replace(self.density, length=0)  # unused here, and would force a compile per mask
         notes = (

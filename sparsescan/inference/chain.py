@@ -8,30 +8,16 @@ import jax
 import numpy as np
 
 from sparsescan.inference.base import ImageDraw, Record, Sampler, Values
+from sparsescan.inference.compiling import jit_for_few_calls
 
 
-# Below this many numbers of data, optimising the code of a start takes longer than running it.
-_SMALL_DATA = 20_000
-
-
+@partial(jit_for_few_calls, static_argnums=(0, 1))
 def start_chain(
     sampler: Sampler, num_warmup: int, rng_key: jax.Array, start: Any, data: Any
 ) -> Any:
-    is_small = sum(map(np.size, jax.tree.leaves(data))) < _SMALL_DATA
-    compiled = _unoptimised_start if is_small else _optimised_start
-    return compiled(sampler, num_warmup, rng_key, start, data)
-
-
-def _start(sampler: Sampler, num_warmup: int, rng_key: jax.Array, start: Any, data: Any) -> Any:
     state = sampler.kernel(data).init(rng_key, num_warmup, start, (), {})
     # A weakly typed start would compile the step twice.
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, _dtype(leaf)), state)
-
-
-_optimised_start = jax.jit(_start, static_argnums=(0, 1))
-_unoptimised_start = jax.jit(
-    _start, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0}
-)
 
 
 def _dtype(leaf: Any) -> np.dtype:

@@ -8,13 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from sparsescan._pytree import Array
-from sparsescan.scans.fourier import PLANE, difference_spectrum
-
-
-def mirrored(spectrum: Array) -> Array:
-    """The values at −k, for an array in FFT order."""
-    return spectrum.__array_namespace__().roll(spectrum[..., ::-1, ::-1], (1, 1), axis=PLANE)
-
+from sparsescan.scans.fourier import difference_spectrum, mirrored
 
 _bend = lru_cache(maxsize=4)(difference_spectrum)
 

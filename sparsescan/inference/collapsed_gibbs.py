@@ -186,7 +186,7 @@ class CollapsedSupportGibbs(SupportKernel):
 
     moved = (Ising,)
 
-    def __init__(self, model: Callable, *, passes: int = 32) -> None:
+    def __init__(self, model: Callable, *, passes: int = 16) -> None:
         super().__init__(model)
         self._passes = whole_number("passes", passes, 1)
 

@@ -16,8 +16,9 @@ from numpyro.infer.util import constrain_fn, log_density
 
 from sparsescan._pytree import pytree
 from sparsescan.errors import InputError
-from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Record, Sampler, Values
+from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Values
 from sparsescan.inference.chain import Chain
+from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.laplace import Affine, find_mode
 from sparsescan.inference.nuts import nuts_stats, unconstrained
 from sparsescan.inference.support_kernel import trace_sites

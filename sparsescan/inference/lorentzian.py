@@ -10,8 +10,9 @@ import numpy as np
 from numpyro.infer.util import log_density
 
 from sparsescan._pytree import Array, pytree
-from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Record, Sampler, Values
+from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Values
 from sparsescan.inference.chain import Chain, parameter_means
+from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.fields import stored
 from sparsescan.inference.lorentzian_gibbs import SCALARS, EdgeWeights, LorentzianGibbs
 from sparsescan.inference.nuts import Whitened, WhitenedNUTS, unconstrained
@@ -25,7 +26,7 @@ from sparsescan.models.lorentzian import (
     squared_gradient,
 )
 from sparsescan.scans.encoding import Encoding
-from sparsescan.scans.fourier import difference_spectrum
+from sparsescan.scans.fourier import difference_spectrum, mirrored
 
 _PILOT_STEPS = 40
 
@@ -195,7 +196,7 @@ class LorentzianEngine(Engine):
         prior = 2 * float(mixing.mean()) / scalars[:2, None, None] ** 2
         mask = np.broadcast_to(encoding.mask, image.shape[1:])
         # A real image ties each frequency to its mirror, so both count as half measured.
-        mask = (mask + np.roll(np.flip(mask), 1, (0, 1))) / 2
+        mask = (mask + mirrored(mask)) / 2
         curvature = mask * encoding.gain.mean() / scalars[2] + prior * difference_spectrum(
             mask.shape
         )

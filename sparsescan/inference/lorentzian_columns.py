@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sparsescan._pytree import pytree
-from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Values
+from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
+from sparsescan.inference.engine import Engine, Estimate
+from sparsescan.inference.laplace import Affine
 from sparsescan.inference.nuts import Whitened, WhitenedNUTS, unconstrained
 from sparsescan.inference.solvers import Descent, minimise_cg
 from sparsescan.models.base import inside_support, is_inferred
@@ -88,15 +89,6 @@ def fill_columns(
     )
 
 
-@pytree
-class _Rescaling:
-    centres: Values
-    spreads: Values
-
-    def __call__(self, position: Values) -> Values:
-        return {name: self.centres[name] + self.spreads[name] * z for name, z in position.items()}
-
-
 @dataclass(frozen=True)
 class _NUTSSampler(WhitenedNUTS):
     image_sites = ("omitted",)
@@ -121,20 +113,16 @@ class ColumnsEngine(Engine):
         descent, _ = self._solve(values)
         density = self.density.with_phase(descent.context)
         # Noise terms and the Lorentzian's peak bound the curvature; NUTS finds the softer ways.
-        spread = (0.5 / values["noise_variance"] + 1 / values["width"] ** 2) ** -0.5
-        centres: Values = {"omitted": density.gaps(descent.value)}
-        spreads = {"omitted": np.float64(spread)}
+        curvature = 0.5 / values["noise_variance"] + 1 / values["width"] ** 2
+        centres: Values = {"omitted": np.asarray(density.gaps(descent.value))}
+        information = {"omitted": np.full(centres["omitted"].size, curvature)}
         for name, value in values.items():
             if is_inferred(getattr(density, name)):
                 centres[name] = unconstrained(getattr(density, name), value)
-                spreads[name] = np.float64(density.inside.size**-0.5)
-
-        def start(index: int, rng: np.random.Generator) -> Values:
-            size = (0.7, 1.0, 1.4, 2.0)[index % 4]
-            return {name: size * rng.standard_normal(np.shape(c)) for name, c in centres.items()}
-
-        data = Whitened(density, _Rescaling(centres, spreads))
-        return Plan(_NUTSSampler(step_size=0.1), data, start, "nuts", 150, 300)
+                information[name] = density.inside.size
+        coordinates = Affine.of(centres, information)
+        data = Whitened(density, coordinates)
+        return Plan(_NUTSSampler(step_size=0.1), data, coordinates.scatter, "nuts", 150, 300)
 
     @cached_property
     def _published_values(self) -> Values:
@@ -151,7 +139,7 @@ class ColumnsEngine(Engine):
 
         def descend(update_phase: bool) -> Descent:
             return fill_columns(
-                self.density,
+                replace(self.density, omitted_index=None),  # its length would force a compile
                 np.float64(values["width"]),
                 np.float64(values["noise_variance"]),
                 self.settings.tolerance or 1e-3,

@@ -18,7 +18,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from sparsescan.errors import InputError
 from sparsescan.inference.base import Values
 from sparsescan.inference.fields import fast_keys, gamma_field, normal_fields, stored
-from sparsescan.models.base import is_inferred
+from sparsescan.models.base import is_inferred, log_prior_of_logs
 from sparsescan.models.lorentzian import LorentzianDensity, edge_size, squared_gradient
 
 SCALARS = ("width_real", "width_imag", "noise_variance")
@@ -131,13 +131,7 @@ class LorentzianGibbs(MCMCKernel):
         return jnp.stack([z.get(name, getattr(self._density, name)) for name in SCALARS])
 
     def _log_prior(self, logs: jax.Array) -> jax.Array:
-        """The priors' density in the logarithms of the inferred scalars."""
-        total = jnp.zeros(())
-        for name in self._inferred:
-            prior, log = getattr(self._density, name), logs[SCALARS.index(name)]
-            value = jnp.exp(log)
-            total += jnp.where(prior.support(value), prior.log_prob(value) + log, -jnp.inf)
-        return total
+        return log_prior_of_logs((getattr(self._density, name) for name in SCALARS), logs)
 
     def _move_scalars(
         self,

@@ -1,9 +1,9 @@
 """The named models, and the engine that fits each."""
 
 from sparsescan.errors import InputError
-from sparsescan.inference.base import Engine
 from sparsescan.inference.bernoulli_gaussian import BernoulliGaussianEngine
 from sparsescan.inference.custom import CustomEngine
+from sparsescan.inference.engine import Engine
 from sparsescan.inference.lorentzian import LorentzianEngine
 from sparsescan.inference.lorentzian_columns import ColumnsEngine
 from sparsescan.inference.roughness import RoughnessEngine

@@ -9,8 +9,9 @@ import numpy as np
 from numpyro.infer.util import log_density
 
 from sparsescan._threads import thread_map
-from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Record, Sampler, Values
+from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Values
 from sparsescan.inference.chain import Chain
+from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.impulses import Impulses
 from sparsescan.inference.penalised import MAX_ITERATIONS, solve_penalised
 from sparsescan.inference.roughness_evidence import (

@@ -15,10 +15,10 @@ import numpy as np
 import scipy.optimize
 
 from sparsescan._pytree import Array
-from sparsescan.inference.circulant import Circulant, mirrored
+from sparsescan.inference.circulant import Circulant
 from sparsescan.inference.penalised import PenalisedSystem, solve_penalised
 from sparsescan.models.roughness import RoughnessDensity, roughness
-from sparsescan.scans.fourier import difference_spectrum
+from sparsescan.scans.fourier import difference_spectrum, mirrored
 
 # The search ends at a step of this many posterior standard deviations.
 _SETTLED = 0.1

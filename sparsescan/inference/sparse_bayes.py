@@ -11,8 +11,9 @@ from numpyro.distributions.transforms import biject_to
 
 from sparsescan._pytree import Array
 from sparsescan.inference import tmsbl
-from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Values
+from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
+from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.laplace import Affine, find_mode
 from sparsescan.inference.nuts import WhitenedNUTS, unconstrained
 from sparsescan.models.base import inside_support, is_inferred

@@ -13,9 +13,11 @@ from numpyro.infer.util import constrain_fn
 
 from sparsescan._pytree import Array
 from sparsescan._threads import thread_map
-from sparsescan.inference.base import Engine, Estimate, ImageDraw, Plan, Values
+from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
+from sparsescan.inference.compiling import jit_for_few_calls
 from sparsescan.inference.conditioning import masked_update
+from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.laplace import Affine, Mode, find_mode, whitened_at_mode
 from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS, unconstrained
 from sparsescan.inference.solvers import Solution
@@ -205,11 +207,11 @@ class SpeckleEngine(Engine):
         )
 
 
-@jax.jit
+@jit_for_few_calls
 def _constrained(density: SpeckleDensity, coordinates: Affine) -> Values:
     return constrain_fn(density, (), {}, coordinates(jnp.zeros_like(coordinates.centre)))
 
 
-@jax.jit
+@jit_for_few_calls
 def _spectrum(density: SpeckleDensity, sites: Values) -> jax.Array:
     return substitute(density.texture, sites)().spectrum

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 import xarray as xr
 
+from sparsescan._tree import IMAGE_DIMS, SAMPLE_DIMS, group, values_of, variable
 from sparsescan.errors import InputError
-from sparsescan.inference.base import Engine, Record
+from sparsescan.inference.base import Record
 from sparsescan.inference.chain import Chain, Moments
-from sparsescan.tree import IMAGE_DIMS, SAMPLE_DIMS, group, values_of, variable
+from sparsescan.inference.engine import Engine
 
 _COUNTERS = ("image_key", "steps", "stride", "failed_solves", "best_lp")
 

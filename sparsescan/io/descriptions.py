@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from sparsescan import models, scans
+from sparsescan._tree import group, values_of, variable
 from sparsescan.errors import InputError
 from sparsescan.models.base import Model, describe_distribution, is_inferred
 from sparsescan.scans.base import Scan
-from sparsescan.tree import group, values_of, variable
 
 
 def scan_groups(scan: Scan) -> dict[str, xr.Dataset]:

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import xarray as xr
 
+from sparsescan._tree import FORMAT_VERSION
 from sparsescan.errors import InputError
 from sparsescan.io.files import PathLike, atomic_path
-from sparsescan.tree import FORMAT_VERSION
 
 _REQUIRED_GROUPS = ("observed_data", "scan", "image_summary")
 

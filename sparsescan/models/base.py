@@ -1,7 +1,7 @@
 """What every model offers to the samplers, and how hyperparameters are declared."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
@@ -53,6 +53,8 @@ class Model(ABC):
     signed: ClassVar[tuple[str, ...]] = ()
     #: Titles of the maps and curves that the model adds to a result.
     map_titles: ClassVar[Mapping[str, str]] = {}
+    #: Those of the maps whose axes are centred frequencies. The others' are the image's.
+    spectral_maps: ClassVar[tuple[str, ...]] = ()
     #: False where the measurements are taken as exact, so that the image includes the noise.
     has_noise_likelihood: ClassVar[bool] = True
 
@@ -117,6 +119,16 @@ def is_inferred(setting: Setting) -> bool:
 def hyperparameter(name: str, setting: Setting) -> jax.Array:
     """Inside a numpyro model: a sample site if the value has a prior, else the value."""
     return numpyro.sample(name, setting) if is_inferred(setting) else jnp.asarray(setting)
+
+
+def log_prior_of_logs(settings: Iterable[Setting], logs: jax.Array) -> jax.Array:
+    """The priors' density in the logarithms of these hyperparameters. Fixed ones add nothing."""
+    total = jnp.zeros(())
+    for place, prior in enumerate(settings):
+        if is_inferred(prior):
+            value = jnp.exp(logs[place])
+            total += jnp.where(prior.support(value), prior.log_prob(value) + logs[place], -jnp.inf)
+    return total
 
 
 def inside_support(setting: Setting, value: float, rng: np.random.Generator) -> float:

@@ -110,6 +110,7 @@ class BernoulliGaussian(Model):
         "inclusion_probability": "Inclusion probability",
         "map_support": "Most probable support visited",
     }
+    spectral_maps = tuple(map_titles)
 
     def __post_init__(self) -> None:
         super().__post_init__()

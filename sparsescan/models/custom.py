@@ -42,6 +42,8 @@ class Custom(Model):
 
     scan_types = (Scan,)
     unit_powers: ClassVar = {"noise_variance": 2}
+    map_titles: ClassVar = {"inclusion_probability": "Inclusion probability"}
+    spectral_maps = tuple(map_titles)
 
     def __post_init__(self) -> None:
         for name, value in (("function", self.function), ("kernel", self.kernel or print)):

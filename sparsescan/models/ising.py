@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError
-from sparsescan.models.sample_points import mirrored
+from sparsescan.scans.fourier import mirrored
 
 _SHIFTS = ((1, -2), (-1, -2), (1, -1), (-1, -1))
 
@@ -29,7 +29,7 @@ class Lattice:
 
     def __init__(self, shape: tuple[int, int], hermitian: bool) -> None:
         index = np.arange(shape[0] * shape[1]).reshape(shape)
-        mirror = np.roll(np.flip(index), 1, (0, 1)) if hermitian else index
+        mirror = mirrored(index) if hermitian else index
         self.owner, self.paired = np.minimum(index, mirror), mirror != index
         self.first = self.owner == index
         self.neighbours = np.array([np.roll(self.owner, *shift) for shift in _SHIFTS])

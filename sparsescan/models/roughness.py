@@ -21,6 +21,7 @@ from sparsescan.models.base import (
     Setting,
     hyperparameter,
     is_inferred,
+    log_prior_of_logs,
 )
 from sparsescan.models.lorentzian import differences
 from sparsescan.scans.base import Operator
@@ -80,13 +81,7 @@ class RoughnessDensity:
 
     def log_prior(self, logs: jax.Array) -> jax.Array:
         """The priors' density in the logarithms of (β₁, β₂, σ²)."""
-        terms = [jnp.zeros(())]
-        for place in self.inferred:
-            prior, value = getattr(self, SCALARS[place]), jnp.exp(logs[place])
-            terms.append(
-                jnp.where(prior.support(value), prior.log_prob(value) + logs[place], -jnp.inf)
-            )
-        return jnp.stack(terms).sum()
+        return log_prior_of_logs((getattr(self, name) for name in SCALARS), logs)
 
 
 @dataclass(frozen=True)

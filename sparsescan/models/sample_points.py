@@ -73,8 +73,3 @@ def filtered(image: jax.Array, gains: Array) -> jax.Array:
         return jnp.fft.ifft2(gains * jnp.fft.fft2(image))
     half = gains[:, : image.shape[1] // 2 + 1]
     return jnp.fft.irfft2(half * jnp.fft.rfft2(image), image.shape)
-
-
-def mirrored(values: Array) -> jax.Array:
-    """The value at −k, for a 2-D array in FFT order."""
-    return jnp.roll(jnp.flip(values), 1, (0, 1))

@@ -25,9 +25,10 @@ from sparsescan.models.base import (
     hyperparameter,
 )
 from sparsescan.models.rf_baseline import find_echoes
-from sparsescan.models.sample_points import filtered, lag_table, mirrored
+from sparsescan.models.sample_points import filtered, lag_table
 from sparsescan.models.splines import smooth_basis
 from sparsescan.models.tiles import Tiles, tiled_log_density
+from sparsescan.scans.fourier import mirrored
 from sparsescan.scans.rf import RFProjections, RFSamples
 
 # The field is periodic on a grid this much larger than the image, so that edges do not wrap.
@@ -233,9 +234,10 @@ class Speckle(Model):
     scan_types = (RFSamples, RFProjections)
     unit_powers: ClassVar = {"signal_variance": 2, "noise_variance": 2}
     map_titles: ClassVar = {
-        "spectrum_db": "Spectrum (dB), zero frequency centred",
+        "spectrum_db": "Spectrum (dB)",
         "envelope_db": "Envelope (dB)",
     }
+    spectral_maps = ("spectrum_db",)
 
     def __post_init__(self) -> None:
         super().__post_init__()

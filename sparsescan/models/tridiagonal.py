@@ -41,5 +41,6 @@ class Tridiagonal(NamedTuple):
             return (padded(kept, 1), padded(upwards * downwards, 0)), pivots
 
         first = padded(scale * self.diagonal + noise, 1), padded(scale**2 * self.beside, 0)
+        pivots: jax.Array
         (last, _), pivots = jax.lax.scan(eliminate_odd, first, length=levels)
         return self.squared_length / last[0], jnp.log(pivots).sum() + jnp.log(last[0])

@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.fft
 
+from sparsescan._pytree import Array
+
 PLANE = (-2, -1)
 
 
@@ -19,6 +21,11 @@ def to_kspace(image: np.ndarray) -> np.ndarray:
 def offsets(size: int) -> np.ndarray:
     """Signed distance of each index from the centre of a centred axis."""
     return np.arange(size) - size // 2
+
+
+def mirrored(spectrum: Array) -> Array:
+    """The values at −k, for a NumPy or JAX array in FFT order."""
+    return spectrum.__array_namespace__().roll(spectrum[..., ::-1, ::-1], (1, 1), axis=PLANE)
 
 
 def difference_spectrum(shape: tuple[int, ...]) -> np.ndarray:

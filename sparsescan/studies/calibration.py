@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from numpyro import handlers
 
+from sparsescan._pipeline import reconstruct
+from sparsescan._tree import group
 from sparsescan.diagnostics.draws import JointDraws, completed_draws, equal_tails
 from sparsescan.diagnostics.figures import Panel, panel_grid
 from sparsescan.errors import InputError, whole_number
@@ -24,9 +26,7 @@ from sparsescan.inference.registry import resolve_model
 from sparsescan.inference.runner import progress_bar
 from sparsescan.models.base import BoundModel, Model, is_inferred
 from sparsescan.models.rescaled import Rescaled
-from sparsescan.pipeline import reconstruct
 from sparsescan.scans.base import Scan, known_truth, require_scan
-from sparsescan.tree import group
 
 _FALSE_ALARM_RATE = 0.01
 _RANKED_DRAWS = 40

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sparsescan._pipeline import reconstruct
 from sparsescan.diagnostics.draws import JointDraws
 from sparsescan.diagnostics.figures import Panel, literal, panel_grid
 from sparsescan.diagnostics.pages import Section, Verdict, write_page
@@ -20,7 +21,6 @@ from sparsescan.inference.base import Settings
 from sparsescan.inference.runner import progress_bar
 from sparsescan.io.descriptions import scan_from_tree
 from sparsescan.io.files import PathLike
-from sparsescan.pipeline import reconstruct
 from sparsescan.scans.base import Scan, normal_log_density, require_scan
 from sparsescan.studies.labels import Models, labelled_models
 

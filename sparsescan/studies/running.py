@@ -14,6 +14,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from sparsescan import baselines, metrics
+from sparsescan._pipeline import reconstruct
 from sparsescan._threads import available_cores
 from sparsescan.diagnostics.draws import predictive_interval
 from sparsescan.diagnostics.panels import best_image
@@ -22,7 +23,6 @@ from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whol
 from sparsescan.inference.runner import progress_bar
 from sparsescan.io.files import PathLike, atomic_path, check_destination
 from sparsescan.io.results import write_result
-from sparsescan.pipeline import reconstruct
 from sparsescan.scans.base import Scan, real_value
 from sparsescan.studies.plan import Cell, Study
 
