@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sparsescan",
         description="Bayesian reconstruction of undersampled MRI and ultrasound.",
@@ -28,8 +28,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (reconstruct, files, studies):
         module.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        options = parser.parse_args(arguments)
+        options = _parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)  # commands print the verdict
             return int(options.run(options) or 0)

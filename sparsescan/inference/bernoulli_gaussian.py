@@ -42,7 +42,7 @@ _SMALLEST_FOR_SPECKLE = 33 * 33
 _PILOT_STEPS = 40
 # Passes and draws, up to each count of measured reals. More samples make a flip rarer and a step
 # dearer, but pin the support down in fewer steps.
-_COLLAPSED_RUNS = {128: (10, 700), 256: (16, 480), np.inf: (32, 280)}
+_COLLAPSED_RUNS = {128: (10, 600), 256: (16, 450), np.inf: (32, 270)}
 
 
 def _inferred(density: BernoulliGaussianDensity) -> list[str]:

@@ -68,7 +68,7 @@ class Mode(NamedTuple):
 
 
 @jax.jit
-def _energy_and_gradient(position: Array, density: Any, coordinates: Affine) -> tuple:
+def energy_and_gradient(position: Array, density: Any, coordinates: Affine) -> tuple:
     return jax.value_and_grad(lambda z: potential_energy(density, (), {}, coordinates(z)))(position)
 
 
@@ -78,7 +78,7 @@ def find_mode(density: Any, coordinates: Affine, tolerance: float, max_iteration
     path: list[float] = []
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-        energy, gradient = jax.device_get(_energy_and_gradient(position, density, on_device))
+        energy, gradient = jax.device_get(energy_and_gradient(position, density, on_device))
         if np.isfinite(energy) and np.isfinite(gradient).all():
             return float(energy), gradient
         # A step too long for a Cholesky factor: a high value makes the line search step back.
@@ -92,7 +92,7 @@ def find_mode(density: Any, coordinates: Affine, tolerance: float, max_iteration
         callback=lambda intermediate_result: path.append(-intermediate_result.fun),
         options={"gtol": tolerance, "ftol": 0, "maxiter": max_iterations, "maxcor": 40},
     )
-    slope = np.abs(_energy_and_gradient(answer.x, density, on_device)[1]).max()
+    slope = np.abs(energy_and_gradient(answer.x, density, on_device)[1]).max()
     centred = replace(coordinates, centre=coordinates.centre + coordinates.move(answer.x))
     return Mode(centred, bool(slope <= tolerance), np.array(path))
 
@@ -106,7 +106,7 @@ def whitened_at_mode(density: Any, coordinates: Affine) -> Affine:
 
     def gradient(position: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.asarray(_energy_and_gradient(position, density, on_device)[1])
+            return np.asarray(energy_and_gradient(position, density, on_device)[1])
 
     size = len(coordinates.centre)
     shifted = np.array(thread_map(gradient, _DIFFERENCE_STEP * np.eye(size)))

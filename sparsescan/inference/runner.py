@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from sparsescan._threads import available_cores
-from sparsescan.inference.base import Plan, Settings
+from sparsescan.inference.base import ImageDraw, Plan, Settings
 from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chain
 
 _ROUND_SECONDS = 1.0
@@ -57,6 +57,8 @@ class Runner:
         target = first
         with ThreadPoolExecutor(workers) as pool, bar:
             try:
+                # A spare draw compiles the image's code while the first step compiles.
+                running.append(pool.submit(self._draw, chains[0], 0))
                 length = 1
                 while target < total:
                     began, previous = time.perf_counter(), target
@@ -103,8 +105,11 @@ class Runner:
                 index = len(chain.records)
                 chain.records.append(record)
                 if index % self.plan.image_every == 0:
-                    draw = draw_image(sampler, chain.image_key, index, chain.state, self._data)
-                    chain.add_image(draw, memory)
+                    chain.add_image(self._draw(chain, index), memory)
+
+    def _draw(self, chain: Chain, index: int) -> ImageDraw:
+        with jax.enable_x64(self._double_precision):
+            return draw_image(self.plan.sampler, chain.image_key, index, chain.state, self._data)
 
 
 def pilot_chains(plan: Plan, settings: Settings, indices: Iterable[int], steps: int) -> list[Chain]:
