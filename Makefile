@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint examples notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/sparsescan demo --out out/demo --overwrite
@@ -15,9 +15,18 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Runs the code in the manual, and the notebooks.
+examples: $(VENV)/.dev
+	$(BIN)/python -m pytest -m examples
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py
+
+# Runs the notebooks, and stores their new pictures.
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py --store
+
 # Needs SPARSESCAN_DATA and bart. It rewrites the tables in docs/.
 bench: $(VENV)/.dev
-	for name in mri support echoes diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in mri support echoes costs diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sparsescan needs Python 3.11 or later: make PYTHON=python3.11")'

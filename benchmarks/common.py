@@ -103,8 +103,17 @@ RF_IMAGES = {
 def rf_crop(name: str, depth: int, lines: int) -> np.ndarray:
     """The middle lines of a real RF image, from depth 300 down, where the echoes are strong."""
     rf = np.load(data_path(f"ultrasound/{RF_IMAGES[name]}.npy")).astype(float)
-    top, left = min(300, len(rf) - depth), max(0, (rf.shape[1] - lines) // 2)
+    top, left = min(300, max(0, len(rf) - depth)), max(0, (rf.shape[1] - lines) // 2)
     return rf[top : top + depth, left : left + lines]
+
+
+def brain(seed: int = 0) -> ss.KSpace:
+    return ss.read(data_path("mri/brain_sag_se_t1_1coil_256.mat")).undersample(0.43, seed=seed)
+
+
+def projected(rf: np.ndarray, share: float, seed: int = 0) -> ss.RFProjections:
+    matrix = ss.scans.projection_matrix(len(rf), share, seed=seed)
+    return ss.RFProjections(matrix @ rf, matrix, truth=rf)
 
 
 def fit_figures(scan: ss.scans.Scan, model: str, options: dict[str, Any]) -> dict[str, Any]:

@@ -2,17 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from common import RF_IMAGES, cold_fit, fastest, publish, rf_crop, run_parts
+from common import RF_IMAGES, cold_fit, fastest, projected, publish, rf_crop, run_parts
 
 import sparsescan as ss
 from sparsescan.inference import tmsbl
 
 BASELINES = ("direct", "irls-prior", "omp", "sas-irls", "basis-pursuit")
-
-
-def projected(rf: np.ndarray, share: float) -> ss.RFProjections:
-    matrix = ss.scans.projection_matrix(len(rf), share)
-    return ss.RFProjections(matrix @ rf, matrix, truth=rf)
 
 
 def table() -> None:
@@ -45,19 +40,20 @@ def table() -> None:
     publish("echoes-order", order.rename_axis("method").reset_index())
 
 
+def plain_msbl(scan: ss.RFProjections, steps: int) -> None:
+    """M-SBL's update, written plainly in NumPy."""
+    data, matrix, sources = scan.data / scan.rms, scan.matrix, np.ones(scan.matrix.shape[1])
+    for _ in range(steps):
+        weighted = matrix * sources
+        gain = np.linalg.solve(weighted @ matrix.T + 1e-3 * np.eye(len(matrix)), weighted)
+        unexplained = 1 - np.sum(gain * matrix, axis=0)
+        sources = np.mean((gain.T @ data) ** 2, axis=1) + sources * unexplained
+
+
 def iteration() -> None:
-    """T-MSBL beside M-SBL's update written plainly in NumPy, at 1032×256 and 40%."""
+    """T-MSBL beside plain M-SBL, at 1032×256 and 40%."""
     scan, steps = projected(rf_crop("curvilinear", 1032, 256), 0.4), 20
     data, matrix = scan.data / scan.rms, scan.matrix
-
-    def plain() -> None:
-        sources = np.ones(matrix.shape[1])
-        for _ in range(steps):
-            weighted = matrix * sources
-            gain = np.linalg.solve(weighted @ matrix.T + 1e-3 * np.eye(len(matrix)), weighted)
-            sources = np.mean((gain.T @ data) ** 2, axis=1) + sources * (
-                1 - np.sum(gain * matrix, axis=0)
-            )
 
     def ours() -> None:
         start = {"sources": np.ones(matrix.shape[1]), "noise": 1e-3, "line_covariance": np.eye(256)}
@@ -65,7 +61,9 @@ def iteration() -> None:
             data, matrix, **start, learned=set(start), eta=2, tolerance=0, max_iterations=steps
         )
 
-    peer, own = (1e3 * fastest(method) / steps for method in (plain, ours))
+    peer, own = (
+        1e3 * fastest(method) / steps for method in (lambda: plain_msbl(scan, steps), ours)
+    )
     publish("echoes-iteration", [{"T-MSBL, ms": own, "plain M-SBL, ms": peer, "ratio": own / peer}])
 
 
@@ -102,10 +100,11 @@ def posteriors() -> None:
 
 
 def large_posteriors() -> None:
-    """Short runs. A long one adds at most `image_memory` for its draws."""
+    """`sbl` runs short. Its whole run would add at most `image_memory`, for the draws."""
     scan = projected(rf_crop("curvilinear", 1032, 256), 0.4)
-    short = {"num_chains": 2, "num_warmup": 2, "num_samples": 4}
-    timed_fits("echoes-large", [(scan, model, short) for model in ("sbl", "speckle")])
+    timed_fits(
+        "echoes-large", [(scan, "speckle", {}), (scan, "sbl", {"num_warmup": 6, "num_samples": 6})]
+    )
 
 
 if __name__ == "__main__":

@@ -2,10 +2,11 @@
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import data_path, fastest, in_new_process, publish, run_parts, timed
+from common import brain, data_path, fastest, in_new_process, publish, run_parts, timed
 
 import sparsescan as ss
 
@@ -13,15 +14,15 @@ PENALTIES = [f"W:3:0:{weight}" for weight in (3e-4, 1e-3, 3e-3, 1e-2)]
 PENALTIES += [f"T:3:0:{weight}" for weight in (3e-3, 1e-2, 3e-2, 1e-1)]
 
 
+def run_bart(folder: str, *arguments: object) -> None:
+    subprocess.run(["bart", *map(str, arguments)], cwd=folder, check=True, capture_output=True)
+
+
 def bart_sweep(scan: ss.KSpace) -> tuple[float, list[float]]:
     """The least error of `bart pics` over wavelet and TV weights, and each run's seconds."""
     coils = scan.data.reshape(-1, *scan.image_shape)
     with tempfile.TemporaryDirectory() as folder:
-
-        def bart(*arguments: object) -> None:
-            subprocess.run(
-                ["bart", *map(str, arguments)], cwd=folder, check=True, capture_output=True
-            )
+        bart = partial(run_bart, folder)
 
         def load(name: str) -> np.ndarray:
             values = np.fromfile(Path(folder, f"{name}.cfl"), np.complex64)
@@ -78,10 +79,6 @@ def beside_bart(scan: ss.KSpace) -> tuple[list[dict], float]:
     for row in rows[1:]:
         row["time / BART's sweep"] = row["seconds"] / sum(seconds)
     return rows, min(seconds)
-
-
-def brain() -> ss.KSpace:
-    return ss.read(data_path("mri/brain_sag_se_t1_1coil_256.mat")).undersample(0.43)
 
 
 def quality() -> None:

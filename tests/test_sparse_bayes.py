@@ -17,23 +17,27 @@ def line_covariance(correlation, lines):
     return correlation ** np.abs(np.subtract.outer(np.arange(lines), np.arange(lines)))
 
 
-@pytest.mark.parametrize("equal_sources", [False, True])
-def test_the_kronecker_density_and_its_gradient_are_the_dense_ones(equal_sources, double_precision):
+@pytest.mark.parametrize(
+    ("equal_sources", "lines", "correlation"), [(False, 5, 0.999), (True, 6, -0.6), (False, 1, 0.6)]
+)
+def test_the_kronecker_density_and_its_gradient_are_the_dense_ones(
+    equal_sources, lines, correlation, double_precision
+):
     rng = np.random.default_rng(0)
-    matrix, data = ss.scans.projection_matrix(7, 0.6), rng.normal(size=(4, 5))
+    matrix, data = ss.scans.projection_matrix(7, 0.6), rng.normal(size=(4, lines))
     sources = np.ones(7) if equal_sources else rng.lognormal(size=7)
 
     def dense(sources, correlation, noise):
-        covariance = jnp.kron((matrix * sources) @ matrix.T, line_covariance(correlation, 5))
+        covariance = jnp.kron((matrix * sources) @ matrix.T, line_covariance(correlation, lines))
         return multivariate_normal.logpdf(
-            data.ravel(), np.zeros(20), covariance + noise * np.eye(20)
+            data.ravel(), np.zeros(data.size), covariance + noise * np.eye(data.size)
         )
 
     def fast(*values):
         return kronecker_log_density(data, matrix, *values)
 
     found, expected = (
-        jax.jit(jax.value_and_grad(f, (0, 1, 2)))(sources, 0.6, 0.3) for f in (fast, dense)
+        jax.jit(jax.value_and_grad(f, (0, 1, 2)))(sources, correlation, 0.3) for f in (fast, dense)
     )
     np.testing.assert_allclose(
         np.hstack(jax.tree.leaves(found)), np.hstack(jax.tree.leaves(expected)), rtol=1e-8

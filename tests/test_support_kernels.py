@@ -26,6 +26,7 @@ from sparsescan.inference import (
 from sparsescan.models import Ising, MarginalSamples, NoisySamples, SparseSpectrum
 from sparsescan.models.bernoulli_gaussian import BernoulliGaussianDensity
 from sparsescan.models.ising import Lattice
+from sparsescan.models.tridiagonal import Tridiagonal
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -127,6 +128,29 @@ def test_the_marginal_form_is_the_integral_of_the_joint_form(shape, is_complex):
         return log_density(density.marginal, (), {}, {"support": support})[0], gap
 
     np.testing.assert_allclose(marginal_forms(), (integral, 0), atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 8, 33])
+def test_the_tridiagonal_form_gives_the_dense_misfit_and_determinant(size):
+    rng = np.random.default_rng(size)
+    factor, values = rng.normal(size=(size, size // 2)), rng.normal(size=size)
+    covariance = 3 * factor @ factor.T + 1e-4 * np.eye(size)
+    found = jax.jit(lambda *terms: Tridiagonal.of(*terms).misfit_and_log_determinant(3.0, 1e-4))(
+        factor @ factor.T, values
+    )
+    expected = values @ np.linalg.solve(covariance, values), np.linalg.slogdet(covariance)[1]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("shape", "hermitian"), [((32, 32), True), ((9, 21), True), ((5, 70), False), ((3, 1), False)]
+)
+def test_the_patches_hold_every_indicator_once(shape, hermitian):
+    grid = Lattice(shape, hermitian)
+    shuffled = jax.jit(lambda key: collapsed_gibbs._Patches.shuffled(key, grid).owner)
+    for seed in range(5):
+        owners = np.sort(shuffled(jax.random.key(seed)), axis=None)
+        np.testing.assert_array_equal(owners[owners < grid.owner.size], np.unique(grid.owner))
 
 
 @pytest.mark.parametrize("kernel", ["collapsed", "fft"])

@@ -1,0 +1,210 @@
+"""Where the default fits spend their time, and how that grows with the scan."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import (
+    brain,
+    data_path,
+    fastest,
+    in_new_process,
+    projected,
+    publish,
+    rf_crop,
+    run_parts,
+    timed,
+)
+from echoes import plain_msbl
+from mri import run_bart
+from threadpoolctl import threadpool_limits
+
+import sparsescan as ss
+from sparsescan.inference.base import Settings
+from sparsescan.inference.chain import step_chain
+from sparsescan.inference.laplace import energy_and_gradient
+from sparsescan.inference.penalised import PenalisedSystem, gram_of, solve_penalised
+from sparsescan.inference.registry import engine_for
+from sparsescan.inference.runner import Runner
+from sparsescan.scans.fourier import to_image, to_kspace
+
+SHORT = {"num_chains": 2, "num_warmup": 2, "num_samples": 4, "progress": False}
+SCANS = {
+    "lorentzian, 256², one coil": lambda seed: brain(seed),
+    "lorentzian, 128², 16 coils": lambda seed: ss.read(
+        data_path("mri/brain_ax_gre_16coil_128.npz")
+    ).undersample(0.4, seed=seed),
+    "roughness, 64² fMRI spiral": lambda seed: ss.scans.simulate_fmri(64, seed=seed),
+    "speckle, 256×128 masked": lambda seed: ss.RFSamples(
+        rf_crop("curvilinear", 256, 128)
+    ).undersample(0.2, seed=seed),
+    "speckle, 1032×256 projected": lambda seed: projected(
+        rf_crop("curvilinear", 1032, 256), 0.2, seed
+    ),
+}
+
+
+def two_fits(name: str) -> dict:
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: events.append(seconds) if "backend_compile" in event else None
+    )
+    row = {"fit": name}
+    for seed, which in enumerate(("first", "second")):
+        scan = SCANS[name](seed)
+        events.clear()
+        row[f"{which} scan, s"] = timed(ss.fit, scan, **SHORT)[1]
+        row[f"programs compiled for the {which}"] = len(events)
+    return row
+
+
+def compiling() -> None:
+    """Runs too short to sample, so that what is left is compiling, set-up and the summaries."""
+    publish("costs-compiling", [in_new_process(two_fits, name)[0] for name in SCANS])
+
+
+def seconds_of(function, *arguments) -> float:
+    compiled, on_device = jax.jit(function), jax.device_put(arguments)
+    return fastest(lambda: jax.block_until_ready(compiled(*on_device)), 20)
+
+
+def fft_pair_seconds(values: np.ndarray, axes: tuple[int, ...]) -> float:
+    def pairs(values):
+        def pair(_, values):
+            return jnp.fft.ifftn(jnp.fft.fftn(values, axes=axes), axes=axes)
+
+        return jax.lax.fori_loop(0, 10, pair, values)
+
+    return seconds_of(pairs, values) / 10
+
+
+def leapfrog(engine) -> tuple[str, float, str, float]:
+    """Paths have random lengths, so a step's cost is the slope of a sweep's time against them."""
+    plan = engine.plan()
+    state, data = Runner(plan, engine.settings, 0).start(0).state, jax.device_put(plan.data)
+    lengths, times = [], []
+    for sweep in range(45):
+
+        def step(state=state):
+            return jax.block_until_ready(step_chain(plan.sampler, 0, state, data))
+
+        if sweep >= 30:
+            times.append(fastest(step))
+        state, record = step()
+        lengths.append(int(record.stats["n_steps"]))
+    encoding = data.encoding
+    floor = fft_pair_seconds(encoding.samples, encoding.axes)
+    return "leapfrog step", np.polyfit(lengths[30:], times, 1)[0], "2 FFTs a coil", floor
+
+
+def conjugate_gradients(engine) -> tuple[str, float, str, float]:
+    system = jax.device_put(PenalisedSystem.of(gram_of(engine.scan)))
+    image = np.random.default_rng(0).normal(size=engine.scan.image_shape) + 0j
+    weights = np.full(2, 0.1 * float(system.spectrum.mean()))
+    seconds = fastest(lambda: jax.block_until_ready(solve_penalised(system, weights, image, 0, 50)))
+    terms, *padded = system.gram.spectra.shape
+    floor = terms * (
+        fft_pair_seconds(np.ones((padded[0], image.shape[1]), complex), (0,))
+        + fft_pair_seconds(np.ones(padded, complex), (1,))
+    )
+    return "CG iteration", seconds / 50, "2 padded FFTs a time segment", floor
+
+
+def gradient(engine) -> tuple[str, float, str, float]:
+    coordinates = jax.device_put(engine.plan().data.unwhiten)
+    density, position = jax.device_put(engine.density), np.zeros(len(coordinates.centre))
+    seconds = fastest(
+        lambda: jax.block_until_ready(energy_and_gradient(position, density, coordinates)), 20
+    )
+    if isinstance(engine.scan, ss.RFSamples):
+        size = density.tiles.lags.shape[-1]
+        matrices = np.tile(np.eye(size) + 0.1, (int(density.tiles.count), 1, 1))
+        floor = fastest(lambda: (np.linalg.cholesky(matrices), np.linalg.inv(matrices)), 20)
+        return "gradient", seconds, "LAPACK's factor and inverse of each tile", floor
+
+    def unavoidable(rows):
+        waves = jnp.fft.rfft(rows, density.field_shape[0])
+        root = jnp.linalg.cholesky(rows @ rows.T)
+        inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(rows)))
+        return jnp.fft.irfft(waves), inverse @ rows
+
+    floor = seconds_of(unavoidable, engine.scan.matrix)
+    return "gradient", seconds, "2 FFTs and 2 products of Φ, a factor and an inverse", floor
+
+
+LOOPS = {"lorentzian": leapfrog, "roughness": conjugate_gradients, "speckle": gradient}
+
+
+def one_loop(name: str) -> dict:
+    if hasattr(os, "sched_setaffinity"):  # in a fit, each chain has one core
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    scan = SCANS[name](0).calibrated()
+    model = getattr(ss.models, scan.default_model.title())()
+    engine_type = engine_for(model)
+    with jax.enable_x64(engine_type.double_precision), threadpool_limits(1):
+        loop, seconds, work, floor = LOOPS[model.name](engine_type(model, scan, Settings()))
+    row = {"fit": name, "inner loop": loop, "ms": 1e3 * seconds, "unavoidable work": work}
+    return row | {"its ms": 1e3 * floor, "multiple": seconds / floor}
+
+
+def loops() -> None:
+    publish("costs-loops", [in_new_process(one_loop, name)[0] for name in SCANS])
+
+
+def head_mosaic(times: int) -> ss.KSpace:
+    image = to_image(ss.read(data_path("mri/brain_sag_se_t1_1coil_256.mat")).data)
+    return ss.KSpace(to_kspace(np.tile(image, (1, times)))).undersample(0.43)
+
+
+def bart_seconds(scan: ss.KSpace) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        ss.export(scan.data, Path(folder, "kspace.cfl"))
+        run_bart(folder, "ones", 2, *scan.image_shape, "maps")
+        arguments = ("pics", "-S", "-d0", "-i100", "-R", "T:3:0:0.01", "kspace", "maps", "image")
+        return timed(run_bart, folder, *arguments)[1]
+
+
+def l1_seconds(scan: ss.RFSamples) -> float:
+    options = {"rounds": 1, "tolerance": 1e-12, "max_iterations": 300}
+    return timed(ss.baselines.reconstruct, scan, "reweighted-l1", **options)[1]
+
+
+GROWING = {
+    "lorentzian, 2 chains of 2 + 4 steps": (head_mosaic, SHORT, "bart pics", bart_seconds),
+    "speckle MAP, masked": (
+        lambda times: ss.RFSamples(rf_crop("beef", 200 * times, 160)).undersample(0.2),
+        {"method": "map"},
+        "300 steps of ℓ1",
+        l1_seconds,
+    ),
+    "speckle MAP, projected": (
+        lambda times: projected(np.tile(rf_crop("curvilinear", 1032, 256), times), 0.2),
+        {"method": "map"},
+        "100 steps of M-SBL",
+        lambda scan: timed(plain_msbl, scan, 100)[1],
+    ),
+}
+
+
+def grown_fit(name: str, times: int) -> dict:
+    make, options, peer, peer_seconds = GROWING[name]
+    scan = make(times)
+    seconds = timed(ss.fit, scan, **options)[1]
+    row = {"fit": name, "size": "{}×{}".format(*scan.image_shape), "seconds": seconds}
+    return row | {"peer": peer, "time / the peer's": seconds / peer_seconds(scan)}
+
+
+def growth() -> None:
+    rows = []
+    for name in GROWING:
+        usual, large = (in_new_process(grown_fit, name, times) for times in (1, 10))
+        growth = {"time grows by": large[0]["seconds"] / usual[0]["seconds"]}
+        rows += [usual[0] | {"GB": usual[1]}, large[0] | {"GB": large[1]} | growth]
+    publish("costs-growth", rows)
+
+
+if __name__ == "__main__":
+    run_parts(compiling, loops, growth)
