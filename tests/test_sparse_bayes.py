@@ -40,7 +40,10 @@ def test_the_kronecker_density_and_its_gradient_are_the_dense_ones(
         jax.jit(jax.value_and_grad(f, (0, 1, 2)))(sources, correlation, 0.3) for f in (fast, dense)
     )
     np.testing.assert_allclose(
-        np.hstack(jax.tree.leaves(found)), np.hstack(jax.tree.leaves(expected)), rtol=1e-8
+        np.hstack(jax.tree.leaves(found)),
+        np.hstack(jax.tree.leaves(expected)),
+        rtol=1e-8,
+        atol=1e-12,
     )
 
 

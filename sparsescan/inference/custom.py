@@ -158,7 +158,7 @@ class CustomEngine(Engine):
             density,
             (),
             {},
-            mode.coordinates(np.zeros_like(coordinates.centre)),
+            mode.coordinates.at_centre(),
             return_deterministic=True,
         )
         parameters = {name: np.asarray(sites[name]) for name in self._small if name in sites}

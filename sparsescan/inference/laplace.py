@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -45,11 +44,16 @@ class Affine:
         return self.root * position if self.root.ndim == 1 else self.root @ position
 
     def __call__(self, position: Array) -> Values:
-        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.layout])
-        pieces = jnp.split(self.centre + self.move(position), ends[:-1])
+        return self._sites(self.centre + self.move(position))
+
+    def at_centre(self) -> Values:
+        return self._sites(self.centre)
+
+    def _sites(self, values: Array) -> Values:
+        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for _, shape in self.layout)])
         return {
-            name: piece.reshape(shape)
-            for (name, shape), piece in zip(self.layout, pieces, strict=False)
+            name: values[start:end].reshape(shape)
+            for (name, shape), start, end in zip(self.layout, ends, ends[1:], strict=False)
         }
 
 

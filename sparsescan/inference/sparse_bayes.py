@@ -165,8 +165,7 @@ class SparseBayesEngine(Engine):
         coordinates = self._coordinates(values)
         # Two rounds, since the information depends on the values. Chains need only be near.
         for _ in range(2 if len(coordinates.centre) else 0):
-            centred = find_mode(density, coordinates, 0.1, 100).coordinates
-            sites = centred(np.zeros_like(centred.centre))
+            sites = find_mode(density, coordinates, 0.1, 100).coordinates.at_centre()
             values |= {
                 n: np.asarray(biject_to(getattr(density, n).support)(v)) for n, v in sites.items()
             }

@@ -8,24 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
+from numpyro.distributions.transforms import biject_to
 from numpyro.handlers import substitute
-from numpyro.infer.util import constrain_fn
 
 from sparsescan._pytree import Array
 from sparsescan._threads import thread_map
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
-from sparsescan.inference.compiling import jit_for_few_calls
 from sparsescan.inference.conditioning import masked_update
 from sparsescan.inference.engine import Engine, Estimate
-from sparsescan.inference.laplace import Affine, Mode, find_mode, whitened_at_mode
-from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS, unconstrained
+from sparsescan.inference.laplace import Affine, Mode, whitened_at_mode
+from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS
 from sparsescan.inference.solvers import Solution
-from sparsescan.models.base import inside_support, is_inferred
+from sparsescan.inference.speckle_mode import speckle_mode, spectrum_at
 from sparsescan.models.sample_points import filtered, white_noise
 from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity, Texture
 
-_MODE_TOLERANCE = 0.03
 _SOLVE_TOLERANCE = 1e-3
 _NEARLY_GAUSSIAN_SAMPLES = 2000
 
@@ -60,10 +58,10 @@ def _(density: MaskedSpeckle, texture: Texture, residual: jax.Array, data: Speck
 
     def precondition(image: jax.Array) -> jax.Array:
         def solve_batch(batch: Array, values: jax.Array) -> jax.Array:
-            return values.at[batch].set(jnp.matvec(precisions[batch], values[batch]))
+            return values.at[batch].set((precisions[batch] * values[batch][..., None]).sum(axis=1))
 
         values = points.take(image).astype(jnp.float32)
-        return points.put(density.tiles.accumulate(solve_batch, values), image)
+        return density.tiles.put(density.tiles.accumulate(solve_batch, values)).astype(image.dtype)
 
     return masked_update(
         covariance,
@@ -133,7 +131,8 @@ class SpeckleEngine(Engine):
 
     def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
         """The spectrum at the mode, in FFT order, at the frequencies of an unpadded grid."""
-        padded = np.asarray(_spectrum(self.density, self._learned_sites()))
+        weights = self._learned_sites()["spectrum_weights"]
+        padded = np.asarray(spectrum_at(self.density.prior, self.density.is_complex, weights))
         nearest = [
             np.round(np.fft.fftfreq(size) * grid).astype(int)
             for size, grid in zip(shape, padded.shape, strict=True)
@@ -142,8 +141,12 @@ class SpeckleEngine(Engine):
 
     def _learned_sites(self) -> Values:
         """The hyperparameters at their mode."""
-        coordinates = self._mode.coordinates
-        return jax.device_get(_constrained(self.density, coordinates))
+        sites = self._mode.coordinates.at_centre()
+        priors = self.model.settings_of(self.density)
+        return sites | {
+            name: np.asarray(biject_to(priors[name].support)(sites[name]))
+            for name in sites.keys() & priors.keys()
+        }
 
     def plan(self) -> Plan:
         coordinates = whitened_at_mode(self.density, self._mode.coordinates)
@@ -179,39 +182,5 @@ class SpeckleEngine(Engine):
 
     @cached_property
     def _mode(self) -> Mode:
-        prior = self.density.prior
-        count = float(self.scan.measured.sum() * (1 + self.density.is_complex))
-        gain = getattr(self.scan, "gain", 1.0)
-        rng = np.random.default_rng(self.settings.seed)
-        centres, information = {}, {}
-        # Rough Fisher information: a Gaussian sample tells 1/2 about its log variance, less
-        # about the spectrum when its neighbours are missing, and little about a noise floor.
-        for name, guess, share in (
-            ("signal_variance", 1.0, 0.5),
-            ("noise_variance", 1e-3 * gain**2, 0.005),
-        ):
-            if is_inferred(setting := getattr(prior, name)):
-                centres[name] = unconstrained(setting, inside_support(setting, guess, rng))
-                information[name] = 1 + share * count
-        for name, basis, share in (
-            ("spectrum_weights", prior.spectrum_basis, 0.1 * self.scan.share),
-            ("envelope_weights", prior.envelope_basis, 2.0),
-        ):
-            mean = np.kron(*(axis.mean(axis=0) for axis in basis))
-            gram = np.kron(*(axis.T @ axis / len(axis) for axis in basis)) - np.outer(mean, mean)
-            centres[name] = np.zeros([axis.shape[1] for axis in basis])
-            information[name] = np.eye(len(gram)) + share * count * gram
-        coordinates = Affine.of(centres, information)
-        return find_mode(
-            self._on_device, coordinates, _MODE_TOLERANCE, self.settings.max_iterations or 1000
-        )
-
-
-@jit_for_few_calls
-def _constrained(density: SpeckleDensity, coordinates: Affine) -> Values:
-    return constrain_fn(density, (), {}, coordinates(jnp.zeros_like(coordinates.centre)))
-
-
-@jit_for_few_calls
-def _spectrum(density: SpeckleDensity, sites: Values) -> jax.Array:
-    return substitute(density.texture, sites)().spectrum
+        limit = self.settings.max_iterations or 1000
+        return speckle_mode(self._on_device, self.scan, self.settings.seed, limit)

@@ -13,7 +13,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import scipy.fft
-from jax.scipy.linalg import cho_solve
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.models.base import (
@@ -24,6 +23,7 @@ from sparsescan.models.base import (
     check_number,
     hyperparameter,
 )
+from sparsescan.models.lines import gram, lines_log_density
 from sparsescan.models.rf_baseline import find_echoes
 from sparsescan.models.sample_points import filtered, lag_table
 from sparsescan.models.splines import smooth_basis
@@ -61,25 +61,29 @@ class SpecklePrior:
     signal_variance: Setting
     noise_variance: Setting
 
-    def sample(self, is_complex: bool) -> Texture:
-        def smooth(name: str, basis: tuple[Array, Array]) -> jax.Array:
-            shape = basis[0].shape[1], basis[1].shape[1]
-            weights = numpyro.sample(name, dist.Normal().expand(shape).to_event(2))
-            values = basis[0] @ weights @ basis[1].T
-            return values - values.mean()
-
-        signal_variance = hyperparameter("signal_variance", self.signal_variance)
-        noise_variance = hyperparameter("noise_variance", self.noise_variance)
-        spectrum = jnp.exp(smooth("spectrum_weights", self.spectrum_basis))
+    def spectrum(self, is_complex: bool) -> jax.Array:
+        spectrum = jnp.exp(_smooth("spectrum_weights", self.spectrum_basis))
         if not is_complex:
             # Steered beams are not even in each axis; only k → −k is certain.
             positive = np.fft.fftfreq(len(spectrum))[:, None] > 0
             own_mirror = (2 * np.arange(len(spectrum)) % len(spectrum) == 0)[:, None]
             spectrum = spectrum * np.where(own_mirror, 0.5, positive)
             spectrum += mirrored(spectrum)
-        envelope = jnp.exp(smooth("envelope_weights", self.envelope_basis))
-        spectrum = (1 - self.floor) * spectrum / spectrum.mean() + self.floor
+        return (1 - self.floor) * spectrum / spectrum.mean() + self.floor
+
+    def sample(self, is_complex: bool) -> Texture:
+        signal_variance = hyperparameter("signal_variance", self.signal_variance)
+        noise_variance = hyperparameter("noise_variance", self.noise_variance)
+        spectrum = self.spectrum(is_complex)
+        envelope = jnp.exp(_smooth("envelope_weights", self.envelope_basis))
         return Texture(spectrum, jnp.sqrt(signal_variance) * envelope, noise_variance)
+
+
+def _smooth(name: str, basis: tuple[Array, Array]) -> jax.Array:
+    shape = basis[0].shape[1], basis[1].shape[1]
+    weights = numpyro.sample(name, dist.Normal().expand(shape).to_event(2))
+    values = basis[0] @ weights @ basis[1].T
+    return values - values.mean()
 
 
 @pytree
@@ -180,38 +184,11 @@ class ProjectedSpeckle(SpeckleDensity):
         copies = np.where(2 * frequencies % length == 0, 1, 2)
         rows *= jnp.sqrt(copies * texture.spectrum[: len(frequencies), 0])
         factor = jnp.hstack([rows.real, rows.imag])
-        return _gram(factor) + texture.noise_variance * jnp.eye(len(factor))
+        return gram(factor) + texture.noise_variance * jnp.eye(len(factor))
 
     def __call__(self) -> None:
         covariance = self.covariance(self.texture())
-        numpyro.factor("samples", _lines_log_density(covariance, self.data, self.live[0].sum()))
-
-
-@jax.custom_vjp
-def _gram(factor: jax.Array) -> jax.Array:
-    return factor @ factor.T
-
-
-# Symmetry saves one of the two products that automatic differentiation would make.
-_gram.defvjp(lambda factor: (_gram(factor), factor), lambda factor, s: ((s + s.T) @ factor,))
-
-
-@jax.custom_vjp
-def _lines_log_density(covariance: jax.Array, data: Array, lines: Array) -> jax.Array:
-    """Σ log N(column; 0, covariance) over `lines` columns of `data`; the others are zero."""
-    return _lines_with_gradient(covariance, data, lines)[0]
-
-
-def _lines_with_gradient(covariance: jax.Array, data: Array, lines: Array) -> tuple:
-    root = jnp.linalg.cholesky(covariance)
-    precision = cho_solve((root, True), jnp.eye(len(root)))
-    weights = precision @ data
-    log_determinant = 2 * jnp.log(jnp.diag(root)).sum() + len(root) * np.log(2 * np.pi)
-    value = -(lines * log_determinant + jnp.sum(weights * data)) / 2
-    return value, (weights @ weights.T - lines * precision) / 2
-
-
-_lines_log_density.defvjp(_lines_with_gradient, lambda slope, scale: (scale * slope, None, None))
+        numpyro.factor("samples", lines_log_density(covariance, self.data, self.live[0].sum()))
 
 
 @dataclass(frozen=True)

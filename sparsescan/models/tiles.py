@@ -13,6 +13,7 @@ from sparsescan.models.sample_points import SamplePoints, padded_length
 _EXACT_LIMIT = 512
 _TILE_SIZE = 32
 _TILES_IN_BATCH = 32
+_STEPS_IN_PASS = 4
 # RF is correlated over more samples in depth than lines across, so tiles are this much taller.
 _TILE_ASPECT = 2.5
 
@@ -28,6 +29,8 @@ class Tiles:
     points: SamplePoints
     lags: Array
     count: Array
+    #: For each part of each pixel, its flat place among the points; past the end if unmeasured.
+    slots: Array
 
     @classmethod
     def of(cls, mask: np.ndarray, is_complex: bool, grid: tuple[int, ...]) -> "Tiles":
@@ -47,7 +50,16 @@ class Tiles:
             table[3, tile, :size] = 1
         rows, columns, channels, used = table.reshape(4, *shape)
         points = SamplePoints(rows, columns, channels, used > 0)
-        return cls(points, points.lag_index(grid).astype(np.int32), np.int32(len(groups)))
+        slots = np.full((parts, *mask.shape), used.size, np.int32)
+        slots[tuple(index[points.used] for index in (channels, rows, columns))] = np.flatnonzero(
+            used
+        )
+        return cls(points, points.lag_index(grid).astype(np.int32), np.int32(len(groups)), slots)
+
+    def put(self, values: jax.Array) -> jax.Array:
+        """The points' values as an image. Gathering is quicker than `points.put`'s scattering."""
+        parts = values.ravel().at[self.slots].get(mode="fill", fill_value=0)
+        return jax.lax.complex(*parts) if len(parts) == 2 else parts[0]
 
     def accumulate(self, add: Any, first: Any) -> Any:
         """Fold `add(batch, carry)` over the batches in use."""
@@ -87,17 +99,28 @@ def _sweep(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`_invert` by the symmetric sweep operator, which is quicker for many small matrices."""
     size = covariances.shape[-1]
 
-    def eliminate(step: Array, carry: tuple) -> tuple:
-        matrices, pivots, row = carry
-        pivot = row[step]
-        row -= (jnp.arange(size) == step)[:, None]
-        matrices -= row[:, None] * (row / pivot)
-        return matrices, pivots.at[step].set(pivot), matrices[jnp.minimum(step + 1, size - 1)]
+    def next_rows(first: Array, matrices: jax.Array) -> tuple[list, list]:
+        """The next few steps' rows and pivots. Those steps then share one pass over memory."""
+        rows = list(jax.lax.dynamic_slice_in_dim(matrices, first, _STEPS_IN_PASS))
+        pivots = []
+        for step in range(_STEPS_IN_PASS):
+            pivots.append(rows[step][first + step])
+            rows[step] = row = rows[step] - (jnp.arange(size) == first + step)[:, None]
+            for later in range(step + 1, _STEPS_IN_PASS):
+                rows[later] -= row[first + later] / pivots[step] * row
+        return [(row, row / pivot) for row, pivot in zip(rows, pivots, strict=True)], pivots
+
+    def eliminate(index: Array, carry: tuple) -> tuple:
+        matrices, logs, (rows, pivots) = carry
+        matrices -= sum(row[:, None] * scaled for row, scaled in rows)
+        logs += sum(map(jnp.log, pivots))
+        return matrices, logs, next_rows((index + 1) * _STEPS_IN_PASS % size, matrices)
 
     stacked = jnp.moveaxis(covariances, 0, -1)
-    swept, pivots, _ = jax.lax.fori_loop(0, size, eliminate, (stacked, stacked[0], stacked[0]))
+    first = stacked, jnp.zeros_like(stacked[0, 0]), next_rows(0, stacked)
+    swept, logs, _ = jax.lax.fori_loop(0, size // _STEPS_IN_PASS, eliminate, first)
     # Written as one rank-1 update, each step leaves its diagonal entry too large by 2.
-    return 2 * jnp.eye(size) - jnp.moveaxis(swept, -1, 0), -jnp.log(pivots).sum()
+    return 2 * jnp.eye(size) - jnp.moveaxis(swept, -1, 0), -logs.sum()
 
 
 def _outer(vectors: jax.Array) -> jax.Array:
