@@ -78,7 +78,7 @@ class Ising(Distribution):
         num_sweeps: int = 200,
     ) -> None:
         if not isinstance(coupling, jax.core.Tracer) and not (
-            np.ndim(coupling) == 0 and coupling >= 0
+            np.ndim(coupling) == 0 and np.asarray(coupling) >= 0
         ):
             raise InputError(f"coupling must be one number, and not negative, but is {coupling}")
         if np.shape(field) not in ((), tuple(shape)):
