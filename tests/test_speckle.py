@@ -10,6 +10,7 @@ from numpyro.infer.util import log_density
 
 import sparsescan as ss
 from sparsescan.inference.speckle import SpeckleData, _conditional
+from sparsescan.inference.vecchia import Neighbourhoods
 from sparsescan.models import Speckle, tiles
 
 
@@ -73,7 +74,8 @@ def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double
     to_image, to_data, covariance = jax.jit(lambda: dense_maps(density, scan, sites))()
     gain = to_image @ np.linalg.solve(covariance, to_data).T
     variance = np.sum(to_image * (to_image - gain @ to_data), axis=1)
-    solver = SpeckleData(density, None, 1e-8, 200)
+    near = Neighbourhoods.of(density.mask, density.is_complex) if hasattr(density, "mask") else None
+    solver = SpeckleData(density, None, 1e-8, 200, near)
     keys = jax.random.split(jax.random.PRNGKey(0), 3000)
     draws = jax.lax.map(
         lambda key: real_parts(_conditional(key, 1.0, sites, solver).image.ravel()), keys

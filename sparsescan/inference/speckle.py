@@ -21,6 +21,7 @@ from sparsescan.inference.laplace import Affine, Mode, whitened_at_mode
 from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS
 from sparsescan.inference.solvers import Solution
 from sparsescan.inference.speckle_mode import speckle_mode, spectrum_at
+from sparsescan.inference.vecchia import Neighbourhoods
 from sparsescan.models.sample_points import filtered, white_noise
 from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity, Texture
 
@@ -33,6 +34,7 @@ class SpeckleData(NamedTuple):
     unwhiten: Any
     tolerance: Array
     max_iterations: Array
+    neighbourhoods: Any
 
 
 @singledispatch
@@ -43,25 +45,24 @@ def _update(density: Any, texture: Texture, residual: jax.Array, data: SpeckleDa
 
 @_update.register
 def _(density: MaskedSpeckle, texture: Texture, residual: jax.Array, data: SpeckleData) -> Solution:
-    envelope, points = density.live * texture.envelope, density.tiles.points
+    envelope, parts = density.live * texture.envelope, 1 + density.is_complex
     rows, columns = envelope.shape
     padding = [
         (0, grid - size) for grid, size in zip(density.field_shape, envelope.shape, strict=True)
     ]
-    precisions = density.tiles.precisions(*density.tile_terms(texture))
+    precondition = data.neighbourhoods.preconditioner(
+        density.lag_table(texture),
+        density.field_shape,
+        envelope,
+        texture.noise_variance / parts,
+        parts,
+    )
 
     def covariance(image: jax.Array) -> jax.Array:
         return (
             envelope
             * filtered(jnp.pad(envelope * image, padding), texture.spectrum)[:rows, :columns]
         )
-
-    def precondition(image: jax.Array) -> jax.Array:
-        def solve_batch(batch: Array, values: jax.Array) -> jax.Array:
-            return values.at[batch].set((precisions[batch] * values[batch][..., None]).sum(axis=1))
-
-        values = points.take(image).astype(jnp.float32)
-        return density.tiles.put(density.tiles.accumulate(solve_batch, values)).astype(image.dtype)
 
     return masked_update(
         covariance,
@@ -165,9 +166,14 @@ class SpeckleEngine(Engine):
 
     def _data(self, coordinates: Affine | None) -> SpeckleData:
         tolerance = np.float64(self.settings.tolerance or _SOLVE_TOLERANCE)
-        return SpeckleData(
-            self._on_device, coordinates, tolerance, np.int64(self.settings.max_iterations or 2000)
-        )
+        limit = np.int64(self.settings.max_iterations or 2000)
+        return SpeckleData(self._on_device, coordinates, tolerance, limit, self._neighbourhoods)
+
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods | None:
+        if not isinstance(self.density, MaskedSpeckle):
+            return None
+        return jax.device_put(Neighbourhoods.of(self.density.mask, self.density.is_complex))
 
     @cached_property
     def _on_device(self) -> SpeckleDensity:

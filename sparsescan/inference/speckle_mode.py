@@ -1,5 +1,7 @@
 """The mode of the speckle hyperparameters, by L-BFGS in coordinates of rough Fisher information."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import scipy.optimize
@@ -10,12 +12,14 @@ from sparsescan.inference.compiling import jit_for_few_calls
 from sparsescan.inference.laplace import Affine, Mode, find_mode
 from sparsescan.inference.nuts import unconstrained
 from sparsescan.models.base import inside_support, is_inferred
-from sparsescan.models.speckle import SpeckleDensity, SpecklePrior
+from sparsescan.models.speckle import MaskedSpeckle, SpeckleDensity, SpecklePrior
 from sparsescan.scans.rf import RFProjections, RFSamples
 
 _TOLERANCE = 0.05
 # Enough to find the band. The search then starts again, scaled for a spectrum of that shape.
 _FIRST_ITERATIONS = 15
+# On a large frame that first search reads only this many tiles, and so can afford to go further.
+_FIRST_TILES, _SAMPLED_ITERATIONS = 1024, 50
 
 
 def speckle_mode(
@@ -40,16 +44,21 @@ def speckle_mode(
         gram = _centred_gram(basis, even, _mean(basis, even))
         centres[name] = np.zeros([axis.shape[1] for axis in basis])
         information[name] = np.eye(len(gram)) + share * count * gram
-    first_limit = min(_FIRST_ITERATIONS, max_iterations)
-    rough = find_mode(density, Affine.of(centres, information), _TOLERANCE, first_limit)
-    if rough.converged or first_limit == max_iterations:
+    part, first_limit = density, min(_FIRST_ITERATIONS, max_iterations // 2 + 1)
+    if isinstance(density, MaskedSpeckle) and int(density.tiles.count) > 2 * _FIRST_TILES:
+        part = replace(density, tiles=replace(density.tiles, count=np.int32(_FIRST_TILES)))
+        first_limit = min(_SAMPLED_ITERATIONS, max_iterations // 2 + 1)
+    rough = find_mode(part, Affine.of(centres, information), _TOLERANCE, first_limit)
+    if rough.converged and part is density:
         return rough
     centres = rough.coordinates.at_centre()
     spectrum = np.array(spectrum_at(prior, density.is_complex, centres["spectrum_weights"]))
     gram = _spectrum_information(prior, spectrum, scan.share, density.is_complex)
     information["spectrum_weights"] = np.eye(len(gram)) + count / scan.share * gram
     coordinates = Affine.of(centres, information)
-    mode = find_mode(density, coordinates, _TOLERANCE, max_iterations - first_limit)
+    mode = find_mode(density, coordinates, _TOLERANCE, max(1, max_iterations - first_limit))
+    if part is not density:  # the sample's densities are on another scale
+        return mode
     return mode._replace(log_densities=np.append(rough.log_densities, mode.log_densities))
 
 

@@ -148,19 +148,20 @@ class MaskedSpeckle(SpeckleDensity):
     def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
         return image * self.mask, self.mask
 
-    def tile_terms(self, texture: Texture) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The lag table, the envelope at each tile's points, and each real number's noise."""
+    def lag_table(self, texture: Texture) -> jax.Array:
         autocovariance = jnp.fft.ifft2(texture.spectrum)
-        points = self.tiles.points
-        return (
-            lag_table(autocovariance if self.is_complex else autocovariance.real),
+        return lag_table(autocovariance if self.is_complex else autocovariance.real)
+
+    def __call__(self) -> None:
+        texture, points = self.texture(), self.tiles.points
+        log_density = tiled_log_density(
+            self.tiles,
+            points.take(self.data),
+            self.lag_table(texture),
             points.used * texture.envelope[points.rows, points.columns],
             texture.noise_variance / (1 + self.is_complex),
         )
-
-    def __call__(self) -> None:
-        values, terms = self.tiles.points.take(self.data), self.tile_terms(self.texture())
-        numpyro.factor("samples", tiled_log_density(self.tiles, values, *terms))
+        numpyro.factor("samples", log_density)
 
 
 @pytree

@@ -15,7 +15,7 @@ _TILE_SIZE = 32
 _TILES_IN_BATCH = 32
 _STEPS_IN_PASS = 4
 # RF is correlated over more samples in depth than lines across, so tiles are this much taller.
-_TILE_ASPECT = 2.5
+TILE_ASPECT = 2.5
 
 
 @pytree
@@ -23,14 +23,13 @@ class Tiles:
     """`points` are shaped (batch, tile, point), and `lags` has a further point axis.
 
     There is room for a full scan, so that every mask of one shape shares compiled code. Loops stop
-    after the batches that hold the `count` tiles in use.
+    after the batches that hold the `count` tiles in use. The order is shuffled, so that a smaller
+    `count` gives an even sample of the scan.
     """
 
     points: SamplePoints
     lags: Array
     count: Array
-    #: For each part of each pixel, its flat place among the points; past the end if unmeasured.
-    slots: Array
 
     @classmethod
     def of(cls, mask: np.ndarray, is_complex: bool, grid: tuple[int, ...]) -> "Tiles":
@@ -40,6 +39,7 @@ class Tiles:
             groups, shape = [places], (1, 1, padded_length(parts * len(places)))
         else:
             groups = _split(places, -(-parts * len(places) // _TILE_SIZE))
+            groups = [groups[tile] for tile in np.random.default_rng(0).permutation(len(groups))]
             batches = -(-parts * mask.size // (_TILE_SIZE * _TILES_IN_BATCH))
             shape = (batches, _TILES_IN_BATCH, _TILE_SIZE)
         table = np.zeros((4, shape[0] * shape[1], shape[2]), np.int32)
@@ -50,16 +50,7 @@ class Tiles:
             table[3, tile, :size] = 1
         rows, columns, channels, used = table.reshape(4, *shape)
         points = SamplePoints(rows, columns, channels, used > 0)
-        slots = np.full((parts, *mask.shape), used.size, np.int32)
-        slots[tuple(index[points.used] for index in (channels, rows, columns))] = np.flatnonzero(
-            used
-        )
-        return cls(points, points.lag_index(grid).astype(np.int32), np.int32(len(groups)), slots)
-
-    def put(self, values: jax.Array) -> jax.Array:
-        """The points' values as an image. Gathering is quicker than `points.put`'s scattering."""
-        parts = values.ravel().at[self.slots].get(mode="fill", fill_value=0)
-        return jax.lax.complex(*parts) if len(parts) == 2 else parts[0]
+        return cls(points, points.lag_index(grid).astype(np.int32), np.int32(len(groups)))
 
     def accumulate(self, add: Any, first: Any) -> Any:
         """Fold `add(batch, carry)` over the batches in use."""
@@ -77,16 +68,6 @@ class Tiles:
         covariance = _outer(amplitude) * correlation + identity * jnp.where(used, noise, 1)[:, None]
         return correlation, *(_sweep if len(covariance) > 1 else _invert)(covariance)
 
-    def precisions(self, table: Array, amplitudes: Array, noise: Array) -> jax.Array:
-        """The inverse covariance of each tile, in single precision: it serves to precondition."""
-
-        def add(batch: Array, found: jax.Array) -> jax.Array:
-            return found.at[batch].set(
-                self.factorise(batch, table, amplitudes, noise)[1].astype(found.dtype)
-            )
-
-        return self.accumulate(add, jnp.zeros(self.lags.shape, jnp.float32))
-
 
 def _invert(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverses of a stack of covariances, and the sum of those inverses' log determinants."""
@@ -97,6 +78,17 @@ def _invert(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _sweep(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`_invert` by the symmetric sweep operator, which is quicker for many small matrices."""
+    swept, _, pivots = sweep_steps(covariances)
+    # Written as one rank-1 update, each step leaves its diagonal entry too large by 2.
+    return 2 * jnp.eye(len(swept)) - jnp.moveaxis(swept, -1, 0), -jnp.log(pivots).sum()
+
+
+def sweep_steps(covariances: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The swept matrices, and each step's row and pivot, all with the stack's axis last.
+
+    A step's row starts with that variable's regression on the earlier ones, and its pivot is the
+    variance that they leave.
+    """
     size = covariances.shape[-1]
 
     def next_rows(first: Array, matrices: jax.Array) -> tuple[list, list]:
@@ -110,17 +102,17 @@ def _sweep(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
                 rows[later] -= row[first + later] / pivots[step] * row
         return [(row, row / pivot) for row, pivot in zip(rows, pivots, strict=True)], pivots
 
-    def eliminate(index: Array, carry: tuple) -> tuple:
-        matrices, logs, (rows, pivots) = carry
+    def eliminate(carry: tuple, following: Array) -> tuple:
+        matrices, (rows, pivots) = carry
         matrices -= sum(row[:, None] * scaled for row, scaled in rows)
-        logs += sum(map(jnp.log, pivots))
-        return matrices, logs, next_rows((index + 1) * _STEPS_IN_PASS % size, matrices)
+        record = jnp.stack([row for row, _ in rows]), jnp.stack(pivots)
+        return (matrices, next_rows(following, matrices)), record
 
     stacked = jnp.moveaxis(covariances, 0, -1)
-    first = stacked, jnp.zeros_like(stacked[0, 0]), next_rows(0, stacked)
-    swept, logs, _ = jax.lax.fori_loop(0, size // _STEPS_IN_PASS, eliminate, first)
-    # Written as one rank-1 update, each step leaves its diagonal entry too large by 2.
-    return 2 * jnp.eye(size) - jnp.moveaxis(swept, -1, 0), -logs.sum()
+    starts = np.roll(np.arange(0, size, _STEPS_IN_PASS), -1)
+    record: tuple[jax.Array, jax.Array]
+    (swept, _), record = jax.lax.scan(eliminate, (stacked, next_rows(0, stacked)), starts)
+    return swept, record[0].reshape(stacked.shape), record[1].reshape(size, -1)
 
 
 def _outer(vectors: jax.Array) -> jax.Array:
@@ -132,7 +124,7 @@ def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
     if count == 1:
         return [places]
     height, width = np.ptp(places, axis=0)
-    order = np.lexsort(places.T if width * _TILE_ASPECT > height else places.T[::-1])
+    order = np.lexsort(places.T if width * TILE_ASPECT > height else places.T[::-1])
     first, second = np.split(places[order], [len(places) * (count // 2) // count])
     return _split(first, count // 2) + _split(second, count - count // 2)
 
