@@ -9,9 +9,10 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import sparsescan as ss
-from sparsescan.inference.speckle import SpeckleData, _conditional
+from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.vecchia import Neighbourhoods
 from sparsescan.models import Speckle, tiles
+from sparsescan.models.sample_points import lag_table
 
 
 def tiny_scan(kind):
@@ -77,9 +78,8 @@ def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double
     near = Neighbourhoods.of(density.mask, density.is_complex) if hasattr(density, "mask") else None
     solver = SpeckleData(density, None, 1e-8, 200, near)
     keys = jax.random.split(jax.random.PRNGKey(0), 3000)
-    draws = jax.lax.map(
-        lambda key: real_parts(_conditional(key, 1.0, sites, solver).image.ravel()), keys
-    )
+    images = conditional_images(keys, np.ones(3000), sites, solver).image
+    draws = jax.vmap(real_parts)(images.reshape(3000, -1))
     assert_mean_matches(np.asarray(draws)[None], np.asarray(gain @ data))
     assert_mean_matches(np.asarray(draws - gain @ data)[None] ** 2, np.asarray(variance))
 
@@ -159,3 +159,25 @@ def test_the_posterior_of_projections_converges_and_shows_what_it_learned(tmp_pa
     assert fit.error() < 0.4 * ss.metrics.nrmse(scan.direct_image(), rf)
     assert (fit.idata["model_maps/spectrum_db_sd"] > 0).all()
     assert "Envelope (dB)" in fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_the_preconditioner_is_the_precision_where_every_earlier_sample_is_a_neighbour(
+    parts, double_precision
+):
+    rng = np.random.default_rng(0)
+    mask, spectrum = ss.scans.uniform_samples((8, 6), 0.6 / parts), rng.lognormal(size=(12, 10))
+    envelope, image = rng.lognormal(size=(8, 6)), complex_normal(rng, (8, 6)) * mask
+    lags = np.fft.ifft2(spectrum)
+    lags, image = (lags, image) if parts == 2 else (lags.real, image.real)
+    rows, columns = np.nonzero(mask)
+    covariance = lags[rows[:, None] - rows, columns[:, None] - columns]
+    covariance = np.outer(envelope[mask], envelope[mask]) * covariance + 0.1 * np.eye(len(rows))
+
+    @jax.jit
+    def preconditioned(near):
+        return near.preconditioner(lag_table(lags), (12, 10), envelope, 0.1 / parts, parts)(image)
+
+    found = np.asarray(preconditioned(Neighbourhoods.of(mask, parts == 2)))
+    np.testing.assert_allclose(found[mask], parts * np.linalg.solve(covariance, image[mask]), 1e-3)
+    assert not found[~mask].any()

@@ -231,11 +231,11 @@ class LorentzianGibbs(MCMCKernel):
 
         # XLA vectorises the loop far better with the two parts as separate arrays.
         part_weights = [EdgeWeights(*(edge[part] for edge in weights)) for part in range(2)]
-        inverse_masses = tuple(1 / mass)
+        inverse_masses, zero_filled = tuple(1 / mass), encoding.back_project(encoding.samples)
 
         def leapfrog(step: jax.Array, carry: tuple) -> tuple:
             parts, momenta = carry
-            pull = encoding.back_project(encoding.residual(parts))
+            pull = encoding.gram(parts) - zero_filled
             momenta = tuple(
                 momentum - jnp.where(step == 0, 0.5, 1) * (force / variance + edges.apply(part))
                 for momentum, force, edges, part in zip(

@@ -66,7 +66,7 @@ class Neighbourhoods:
         def whitener(members: jax.Array) -> jax.Array:
             part, row, column = jnp.unravel_index(members, (parts, *envelope.shape))
             points = SamplePoints(row, column, part, members < size)
-            amplitude = points.used * envelope[row, column]
+            amplitude = points.used * jnp.asarray(envelope)[row, column]
             covariances = amplitude[:, None] * table[points.lag_index(grid)] * amplitude[..., None]
             rows, pivots = sweep_steps(covariances + noise * jnp.eye(_MEMBERS))[1:]
             steps = np.arange(_NEIGHBOURS, _MEMBERS)[:, None, None]

@@ -68,6 +68,16 @@ class Encoding:
     def residual(self, parts: Array) -> jax.Array:
         return self.mask * self.transform(parts) - self.samples
 
+    def gram(self, parts: Array) -> jax.Array:
+        """AᴴA u, as one complex image. Taking a coil at a time keeps the work in the cache."""
+        image = jax.lax.complex(parts[0], parts[1])
+
+        def add_coil(total: jax.Array, coil: jax.Array) -> tuple[jax.Array, None]:
+            seen = self.mask * jnp.fft.fftn(coil * image, axes=self.axes)
+            return total + coil.conj() * jnp.fft.ifftn(seen, axes=self.axes), None
+
+        return jax.lax.scan(add_coil, jnp.zeros_like(image), self.maps)[0]
+
     def scan_image(self, parts: Array) -> jax.Array:
         """The complex image in the scan's own orientation, with its phase restored."""
         image = jax.lax.complex(parts[0], parts[1]) * self.phase
