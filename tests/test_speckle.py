@@ -175,9 +175,9 @@ def test_the_preconditioner_is_the_precision_where_every_earlier_sample_is_a_nei
     covariance = np.outer(envelope[mask], envelope[mask]) * covariance + 0.1 * np.eye(len(rows))
 
     @jax.jit
-    def preconditioned(near):
-        return near.preconditioner(lag_table(lags), (12, 10), envelope, 0.1 / parts, parts)(image)
+    def preconditioned(near, table):
+        return near.preconditioner(table, (12, 10), envelope, 0.1 / parts, parts)(image)
 
-    found = np.asarray(preconditioned(Neighbourhoods.of(mask, parts == 2)))
+    found = np.asarray(preconditioned(Neighbourhoods.of(mask, parts == 2), lag_table(lags)))
     np.testing.assert_allclose(found[mask], parts * np.linalg.solve(covariance, image[mask]), 1e-3)
     assert not found[~mask].any()
