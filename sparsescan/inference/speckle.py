@@ -17,10 +17,12 @@ from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS
 from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.speckle_mode import speckle_mode, spectrum_at
 from sparsescan.inference.vecchia import Neighbourhoods
-from sparsescan.models.speckle import MaskedSpeckle, SpeckleDensity
+from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity
 
 _SOLVE_TOLERANCE = 1e-3
 _NEARLY_GAUSSIAN_SAMPLES = 2000
+# Few projections bound the spectrum outside its band only from above, and long steps diverge there.
+_FEW_PROJECTIONS = 128
 _DRAWS_IN_STACK = 10
 
 
@@ -73,7 +75,10 @@ class SpeckleEngine(Engine):
         coordinates = whitened_at_mode(self.density, self._mode.coordinates)
 
         data, start = self._data(coordinates), coordinates.scatter
-        if self.scan.measured.sum() >= _NEARLY_GAUSSIAN_SAMPLES:
+        is_skewed = (
+            isinstance(self.density, ProjectedSpeckle) and len(self.scan.data) <= _FEW_PROJECTIONS
+        )
+        if self.scan.measured.sum() >= _NEARLY_GAUSSIAN_SAMPLES and not is_skewed:
             return Plan(_SpeckleSampler(SHORT_TREE_DEPTH, 0.3), data, start, "nuts", 30, 200, 3)
         return Plan(
             _SpeckleSampler(6, 0.2, target_accept_prob=0.93), data, start, "nuts", 100, 250, 2
