@@ -1,3 +1,6 @@
+import threading
+import time
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -52,3 +55,20 @@ def test_our_kernel_runs_in_a_model_of_ones_own():
 def test_a_model_without_an_image_is_refused():
     with pytest.raises(ValueError, match='site "image"'):
         ss.fit(SCAN, Custom(lambda operator, data: numpyro.sample("x", dist.Normal())))
+
+
+def test_a_model_is_never_traced_by_two_threads_at_once(monkeypatch):
+    monkeypatch.setattr("sparsescan.inference.runner.available_cores", lambda: 4)
+    inside, crowds, threads = [], [], set()
+
+    def watched(operator, data):
+        inside.append(None)
+        threads.add(threading.get_ident())
+        time.sleep(0.02)  # lets another thread in, if one can enter
+        crowds.append(len(inside))
+        inside.pop()
+        white_prior(operator, data)
+
+    ss.fit(SCAN, Custom(watched), num_warmup=0, num_samples=2, progress=False)
+    assert len(threads) > 2
+    assert max(crowds) == 1

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from sparsescan.inference.base import ImageDraw, Record, Sampler, Values
-from sparsescan.inference.compiling import jit_for_few_calls
+from sparsescan.inference.compiling import jit_for_few_calls, traced_alone
 
 
 @partial(jit_for_few_calls, static_argnums=(0, 1))
+@traced_alone
 def start_chain(
     sampler: Sampler, num_warmup: int, rng_key: jax.Array, start: Any, data: Any
 ) -> Any:
@@ -25,6 +26,7 @@ def _dtype(leaf: Any) -> np.dtype:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@traced_alone
 def step_chain(sampler: Sampler, num_warmup: int, state: Any, data: Any) -> tuple[Any, Record]:
     kernel = sampler.kernel(data)
     # numpyro kernels build their step in `init`. The compiler drops the unused state.
@@ -35,6 +37,7 @@ def step_chain(sampler: Sampler, num_warmup: int, state: Any, data: Any) -> tupl
 
 
 @partial(jax.jit, static_argnums=0)
+@traced_alone
 def draw_image(
     sampler: Sampler, rng_key: jax.Array, index: int, state: Any, data: Any
 ) -> ImageDraw:

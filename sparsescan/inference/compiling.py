@@ -1,5 +1,6 @@
-"""Compile what runs only a few times in a fit."""
+"""Compile safely from several threads, and quickly for what runs only a few times."""
 
+import threading
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -9,6 +10,24 @@ import numpy as np
 
 # Below this many numbers of input, optimising the code takes longer than running it unoptimised.
 _SMALL_INPUT = 20_000
+
+
+_TRACING = threading.RLock()
+
+
+def traced_alone(function: Callable) -> Callable:
+    """For a function under `jax.jit` that runs a numpyro model, and may be called from threads.
+
+    numpyro keeps one stack of handlers for the whole process, so two traces at once would read each
+    other's sites. The lock is held only while tracing: compiling and running still overlap.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with _TRACING:
+            return function(*arguments)
+
+    return call
 
 
 def jit_for_few_calls(function: Callable, static_argnums: tuple[int, ...] = ()) -> Callable:

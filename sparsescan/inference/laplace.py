@@ -12,6 +12,7 @@ from numpyro.infer.util import potential_energy
 from sparsescan._pytree import Array, pytree, static
 from sparsescan._threads import thread_map
 from sparsescan.inference.base import Values
+from sparsescan.inference.compiling import traced_alone
 
 _DIFFERENCE_STEP = 1e-4
 
@@ -72,6 +73,7 @@ class Mode(NamedTuple):
 
 
 @jax.jit
+@traced_alone
 def energy_and_gradient(position: Array, density: Any, coordinates: Affine) -> tuple:
     return jax.value_and_grad(lambda z: potential_energy(density, (), {}, coordinates(z)))(position)
 

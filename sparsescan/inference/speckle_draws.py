@@ -10,6 +10,7 @@ from numpyro.handlers import substitute
 
 from sparsescan._pytree import Array
 from sparsescan.inference.base import ImageDraw, Values
+from sparsescan.inference.compiling import traced_alone
 from sparsescan.inference.conditioning import masked_update
 from sparsescan.inference.solvers import Solution
 from sparsescan.models.sample_points import filtered, white_noise
@@ -30,6 +31,7 @@ class SpeckleData(NamedTuple):
 
 
 @jax.jit
+@traced_alone
 def conditional_images(keys: Array, spreads: Array, sites: Values, data: SpeckleData) -> ImageDraw:
     """A stack of images that share one factorisation: a draw for a spread of 1, the mean for 0."""
     density = data.density
