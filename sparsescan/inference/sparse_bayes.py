@@ -23,6 +23,8 @@ from sparsescan.models.sparse_bayes import SOURCE_LOG_SD, SparseBayesDensity
 
 _NAMES = ("source_variance", "correlation", "noise_variance")
 _TOLERANCE = 1e-2
+# In entries. Above it some sources are barely constrained, and NUTS would run long paths for them.
+_LARGE_MATRIX = 50_000
 
 
 class EchoPosterior(NamedTuple):
@@ -170,15 +172,13 @@ class SparseBayesEngine(Engine):
                 n: np.asarray(biject_to(getattr(density, n).support)(v)) for n, v in sites.items()
             }
             coordinates = self._coordinates(values)
-        sampler = _Sampler(max_tree_depth=7, step_size=0.15)
+        depth, num_warmup, num_samples = (
+            (5, 50, 220) if density.matrix.size > _LARGE_MATRIX else (7, 100, 300)
+        )
+        sampler = _Sampler(max_tree_depth=depth, step_size=0.15)
+        sampled = _Data(density, coordinates, self._placement)
         return Plan(
-            sampler,
-            _Data(density, coordinates, self._placement),
-            coordinates.scatter,
-            "nuts",
-            100,
-            300,
-            3,
+            sampler, sampled, coordinates.scatter, "nuts", num_warmup, num_samples, image_every=3
         )
 
     def _coordinates(self, values: Values) -> Affine:
