@@ -118,7 +118,9 @@ def projected(rf: np.ndarray, share: float, seed: int = 0) -> ss.RFProjections:
 
 def fit_figures(scan: ss.scans.Scan, model: str, options: dict[str, Any]) -> dict[str, Any]:
     fit, seconds = timed(ss.fit, scan, model, progress=False, **options)
-    return {"NRMSE": fit.error(), "passes diagnose": fit.diagnose().ok, "seconds": seconds}
+    diagnosis = fit.diagnose()
+    print(diagnosis.figures, *diagnosis.problems, sep="\n")
+    return {"NRMSE": fit.error(), "passes diagnose": diagnosis.ok, "seconds": seconds}
 
 
 def cold_fit(scan: ss.scans.Scan, model: str, **options: Any) -> dict[str, Any]:

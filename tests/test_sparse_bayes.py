@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from helpers import assert_mean_matches
 from jax.scipy.stats import multivariate_normal
 from numpyro.infer import Predictive
@@ -142,3 +143,16 @@ def test_a_failed_cholesky_factor_is_reported(monkeypatch):
     monkeypatch.setattr(np.linalg, "cholesky", fail)
     with pytest.warns(ss.ReliabilityWarning, match="Cholesky"):
         ss.fit(sparse_rows(0)[0], "sbl", method="map", num_samples=1)
+
+
+def test_the_softened_coordinates_give_the_posterior_of_quadrature(monkeypatch):
+    monkeypatch.setattr("sparsescan.inference.sparse_bayes._MANY_LINES", 1)
+    data, noise = np.random.default_rng(0).normal(size=(2, 30)) * [[1.2], [0.4]], 0.2
+    model = SparseBayes(noise_variance=noise, correlation=0)
+    fit = ss.fit(ss.RFProjections(data, np.eye(2)), model, num_samples=1000, progress=False)
+    logs = np.linspace(-12, 5, 2000)[:, None]
+    totals = np.exp(logs) + noise
+    weights = -((logs - np.log(np.mean(data**2) / 4)) ** 2) / 8
+    weights = weights - (30 * np.log(totals) + np.sum(data**2, axis=1) / totals) / 2
+    expected = np.sum(scipy.special.softmax(weights, axis=0) * logs, axis=0)
+    assert_mean_matches(np.log(fit.idata["posterior/source_variance"].values), expected)

@@ -76,7 +76,8 @@ class WhitenedNUTS(Sampler):
 
     def kernel(self, data: Any) -> NUTS:
         def potential(position: Any) -> jax.Array:
-            return potential_energy(data.density, (), {}, data.unwhiten(position))
+            energy = potential_energy(data.density, (), {}, data.unwhiten(position))
+            return energy - self.log_jacobian(position, data)
 
         return SteadyNUTS(
             potential_fn=potential,
@@ -84,6 +85,10 @@ class WhitenedNUTS(Sampler):
             max_tree_depth=self.max_tree_depth,
             target_accept_prob=self.target_accept_prob,
         )
+
+    def log_jacobian(self, position: Any, data: Any) -> Any:
+        """Of `unwhiten`, up to a constant. A subclass whose map is not affine must give it."""
+        return 0.0
 
     def sites(self, state: Any, data: Any) -> Values:
         """The model's latent and deterministic sites at a state."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 
-from sparsescan._pytree import Array
+from sparsescan._pytree import Array, pytree
 from sparsescan.inference import tmsbl
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
@@ -23,8 +23,9 @@ from sparsescan.models.sparse_bayes import SOURCE_LOG_SD, SparseBayesDensity
 
 _NAMES = ("source_variance", "correlation", "noise_variance")
 _TOLERANCE = 1e-2
-# In entries. Above it some sources are barely constrained, and NUTS would run long paths for them.
-_LARGE_MATRIX = 50_000
+# From this many lines, each source variance's likelihood is nearly Gaussian in the variance itself.
+_MANY_LINES = 100
+_SOFTENED_SPREAD = 1.5
 
 
 class EchoPosterior(NamedTuple):
@@ -96,6 +97,30 @@ class _Sampler(WhitenedNUTS):
         return ImageDraw(
             draw @ data.placement, maps, mean @ data.placement, jnp.isfinite(draw).all()
         )
+
+
+@pytree
+class _Softened:
+    """Coordinates in which γ = scale · softplus(w), with w given by `affine`.
+
+    In log γ, a weak source has a long tail on one side and a wall on the other, which makes NUTS's
+    steps short and its paths long. w is like log γ in the tail, and like γ at the wall.
+    """
+
+    affine: Affine
+    scales: Array
+
+    def __call__(self, position: Array) -> Values:
+        sites = self.affine(position)
+        sources = self.scales * jax.nn.softplus(sites["source_variance"])
+        return sites | {"source_variance": jnp.log(sources)}
+
+
+@dataclass(frozen=True)
+class _SoftenedSampler(_Sampler):
+    def log_jacobian(self, position: Array, data: _Data) -> jax.Array:
+        soft = data.unwhiten.affine(position)["source_variance"]
+        return jnp.sum(jax.nn.log_sigmoid(soft) - jnp.log(jax.nn.softplus(soft)))
 
 
 class SparseBayesEngine(Engine):
@@ -172,17 +197,27 @@ class SparseBayesEngine(Engine):
                 n: np.asarray(biject_to(getattr(density, n).support)(v)) for n, v in sites.items()
             }
             coordinates = self._coordinates(values)
-        depth, num_warmup, num_samples = (
-            (5, 50, 220) if density.matrix.size > _LARGE_MATRIX else (7, 100, 300)
+        if data.shape[1] < _MANY_LINES or self.model.source_variance is not None:
+            sampled = _Data(density, coordinates, self._placement)
+            return Plan(_Sampler(7, 0.15), sampled, coordinates.scatter, "nuts", 100, 300, 3)
+        sampled = _Data(density, self._softened(values), self._placement)
+        return Plan(_SoftenedSampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 450, 4)
+
+    def _softened(self, values: Values) -> _Softened:
+        centres, information, explained = self._rough_posterior(values)
+        # The likelihood's standard deviation of γ is γ √(2 / lines) / explained.
+        ratios = (
+            _SOFTENED_SPREAD * np.maximum(explained, 1e-6) * np.sqrt(self.density.data.shape[1] / 2)
         )
-        sampler = _Sampler(max_tree_depth=depth, step_size=0.15)
-        sampled = _Data(density, coordinates, self._placement)
-        return Plan(
-            sampler, sampled, coordinates.scatter, "nuts", num_warmup, num_samples, image_every=3
-        )
+        centres["source_variance"] = ratios + np.log(-np.expm1(-ratios))  # softplus's inverse
+        information["source_variance"] = np.full(len(ratios), _SOFTENED_SPREAD**-2)
+        return _Softened(Affine.of(centres, information), values["source_variance"] / ratios)
 
     def _coordinates(self, values: Values) -> Affine:
-        """Centred on `values`, and scaled by the diagonal of the Fisher information there."""
+        return Affine.of(*self._rough_posterior(values)[:2])
+
+    def _rough_posterior(self, values: Values) -> tuple[Values, Values, np.ndarray]:
+        """`values` unconstrained, their Fisher information, and the share of each γ explained."""
         density = self.density
         (count, lines), matrix = density.data.shape, density.matrix
         sources, noise = values["source_variance"], values["noise_variance"]
@@ -201,7 +236,7 @@ class SparseBayesEngine(Engine):
         centres = {
             n: unconstrained(prior, values[n]) for n, prior in priors.items() if is_inferred(prior)
         }
-        return Affine.of(centres, information)
+        return centres, information, explained
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         return Estimate(np.asarray(_mean_at(self.density, means)) @ self._placement)
