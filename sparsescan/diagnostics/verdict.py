@@ -146,7 +146,8 @@ def _array_problems(tree: xr.DataTree, figures: dict[str, float]) -> Iterator[st
         if draws.ndim > 2
     }
     kept = tree["image_draws"].sizes["draw"]
-    thinned = kept < min(50, tree["sample_stats"].sizes["draw"])
+    is_full = 2 * tree["image_draws/image"].nbytes >= entry(tree, "settings")["image_memory"]
+    thinned = is_full and kept < min(50, tree["sample_stats"].sizes["draw"])
     cure = f" Only {kept} image draws a chain were kept; raise image_memory too." * thinned
     if kept < FEWEST_DRAWS:
         yield f"The pixels' convergence cannot be checked. {_MORE_DRAWS}{cure}"

@@ -16,6 +16,8 @@ from sparsescan.models.base import Setting
 #: For a posterior that whitening makes nearly Gaussian. Paths then run about a quarter period, as
 #: intended; longer ones only flip the sign of the draw, and leave its size correlated.
 SHORT_TREE_DEPTH = 3
+# Up to this depth, paths are meant to run to their full length, and that is not reported.
+_DELIBERATE_DEPTH = 4
 
 
 class Whitened(NamedTuple):
@@ -101,6 +103,6 @@ class WhitenedNUTS(Sampler):
             if name not in self.image_sites
         }
         stats = nuts_stats(state) | {"lp": -state.potential_energy}
-        if self.max_tree_depth > SHORT_TREE_DEPTH:
+        if self.max_tree_depth > _DELIBERATE_DEPTH:
             stats["reached_max_treedepth"] = state.num_steps >= 2**self.max_tree_depth - 1
         return Record(parameters, stats)

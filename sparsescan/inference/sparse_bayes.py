@@ -201,7 +201,7 @@ class SparseBayesEngine(Engine):
             sampled = _Data(density, coordinates, self._placement)
             return Plan(_Sampler(7, 0.15), sampled, coordinates.scatter, "nuts", 100, 300, 3)
         sampled = _Data(density, self._softened(values), self._placement)
-        return Plan(_SoftenedSampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 450, 4)
+        return Plan(_SoftenedSampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 330, 3)
 
     def _softened(self, values: Values) -> _Softened:
         centres, information, explained = self._rough_posterior(values)
