@@ -94,9 +94,9 @@ def modes() -> None:
 def posteriors() -> None:
     large, small = rf_crop("curvilinear", 1032, 256), rf_crop("curvilinear", 256, 64)
     scans = [projected(small, 0.4), projected(large, 0.1)]
-    timed_fits(
-        "echoes-posteriors", [(scan, model, {}) for scan in scans for model in ("sbl", "speckle")]
-    )
+    cases = [(scan, model, {}) for scan in scans for model in ("sbl", "speckle")]
+    masked = ss.RFSamples(rf_crop("curvilinear", 256, 128)).undersample(0.4)
+    timed_fits("echoes-posteriors", [(masked, "speckle", {}), *cases])
 
 
 def large_posteriors() -> None:
