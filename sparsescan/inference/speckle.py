@@ -49,7 +49,7 @@ class SpeckleEngine(Engine):
             {"log_density": self._mode.log_densities},
             sites,
             draws=images[1 : count + 1],
-            maps=found[0].maps,
+            maps={name: np.asarray(values) for name, values in found[0].maps.items()},
         )
 
     def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -87,7 +87,7 @@ class SpeckleEngine(Engine):
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         sites = {name: value for name, value in means.items() if name not in self.fixed()}
         mean = self._images(sites, np.array([-1]), self._data(None))
-        return Estimate(mean.image[0], bool(mean.solved))
+        return Estimate(np.asarray(mean.image[0]), bool(mean.solved))
 
     def _data(self, coordinates: Affine | None) -> SpeckleData:
         tolerance = np.float64(self.settings.tolerance or _SOLVE_TOLERANCE)

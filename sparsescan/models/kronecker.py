@@ -74,7 +74,8 @@ def kronecker_log_density(
     data: Array, matrix: Array, sources: jax.Array, correlation: Array, noise: Array
 ) -> jax.Array:
     """log p(data), with A = matrix · diag(sources) · matrixᵀ."""
-    return _rows_log_density(*_rotated(data, matrix, sources)[:2], correlation, noise)
+    rows, variances, _ = _rotated(data, matrix, sources)
+    return _rows_log_density(rows, variances, correlation, noise)
 
 
 def _with_gradient(

@@ -126,7 +126,7 @@ def _outcomes(
     if workers == 0 or not cells:
         yield from ((cell, _run_cell(cell, keep_fits)) for cell in cells)
         return
-    distributed = import_extra("distributed", "studies", "Running a study on Dask")
+    distributed = import_extra("distributed", "studies", "A study on Dask (workers=0 does without)")
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(
             distributed.LocalCluster(
