@@ -23,6 +23,8 @@ _SOLVE_TOLERANCE = 1e-3
 _NEARLY_GAUSSIAN_SAMPLES = 2000
 # Few projections bound the spectrum outside its band only from above, and long steps diverge there.
 _FEW_PROJECTIONS = 128
+# Above this a step is dear, and the posterior so nearly Gaussian that fewer steps will do.
+_MANY_TILES = 300
 _DRAWS_IN_STACK = 10
 
 
@@ -79,7 +81,11 @@ class SpeckleEngine(Engine):
             isinstance(self.density, ProjectedSpeckle) and len(self.scan.data) <= _FEW_PROJECTIONS
         )
         if self.scan.measured.sum() >= _NEARLY_GAUSSIAN_SAMPLES and not is_skewed:
-            return Plan(_SpeckleSampler(SHORT_TREE_DEPTH, 0.3), data, start, "nuts", 30, 200, 3)
+            is_dear = (
+                isinstance(self.density, MaskedSpeckle) and self.density.tiles.count > _MANY_TILES
+            )
+            lengths = (25, 155) if is_dear else (30, 200)
+            return Plan(_SpeckleSampler(SHORT_TREE_DEPTH, 0.3), data, start, "nuts", *lengths, 3)
         return Plan(
             _SpeckleSampler(6, 0.2, target_accept_prob=0.93), data, start, "nuts", 100, 250, 2
         )
