@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import sparsescan as ss
 from sparsescan.scans.encoding import Encoding
 from sparsescan.scans.fourier import to_image, to_kspace
+from sparsescan.scans.noise import estimate_noise_profile
 
 SHAPES = [(6, 6), (5, 7), (8, 3)]
 
@@ -114,6 +115,70 @@ def test_whitening_makes_the_noise_independent(correlated_coils):
     white = scan.whitened()[1].reshape(4, -1)
     found = white @ white.conj().T / (2 * white.shape[1] * scan.noise_variance)
     np.testing.assert_allclose(found, np.eye(4), atol=5 / np.sqrt(white.shape[1]))
+
+
+def rolled_off(size):
+    """A noise profile that falls to a tenth at the readout's ends."""
+    profile = 1 / (1 + 9 * np.linspace(-1, 1, size) ** 8)
+    return profile / profile.mean()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_roll_off_of_the_noise_is_found_along_the_readout(transposed):
+    clean, profile = ss.scans.simulate_head(128, coils=8, noise=0).data, rolled_off(128)
+    noise = complex_normal(np.random.default_rng(0), clean.shape) * np.sqrt(profile)
+    mask = np.tile(ss.scans.variable_density_rows(128, 0.4)[:, None], 128)
+    data = clean + 0.02 * to_kspace(noise)
+    scan = ss.KSpace(data.swapaxes(1, 2), mask.T) if transposed else ss.KSpace(data, mask)
+    found = scan.calibrated()
+    assert found.noise_profile.shape == ((128, 1) if transposed else (128,))
+    assert np.abs(found.noise_profile.ravel() - profile).mean() < 0.06
+    assert np.sqrt(found.noise_variance) == pytest.approx(0.02, rel=0.1)
+
+
+@pytest.mark.parametrize("coils", [2, 4, 8])
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-3, 3e-3, 0.02])
+@pytest.mark.parametrize("share", [0.4, 1])
+def test_signal_is_not_taken_for_a_roll_off(coils, noise, share):
+    scan = ss.scans.simulate_head(64, coils=coils, noise=noise).undersample(share)
+    assert (estimate_noise_profile(scan.data, scan.plane_mask) == 1).all()
+
+
+def test_a_noise_profile_gives_the_dense_gaussian_likelihood_and_its_draws():
+    rng, profile = np.random.default_rng(4), rolled_off(6)
+    data, maps = complex_normal(rng, (2, 2, 5, 6))
+    coils, rows = np.array([[2, 0.5j], [-0.5j, 1]]), np.array([0, 1, 1, 0, 1], bool)
+    scan = ss.KSpace(
+        data, rows, sensitivities=maps, noise_covariance=coils, noise_profile=3 * profile
+    )
+    covariance = 2 * np.kron(coils, centred_dft(6) * profile @ centred_dft(6).conj().T)
+    image = complex_normal(rng, (5, 6))
+    lines = (data - to_kspace(maps * image))[:, rows].swapaxes(0, 1).reshape(3, -1)
+    misfits = np.einsum("ri,ij,rj->r", lines.conj(), np.linalg.inv(covariance), lines).real
+    np.testing.assert_allclose(
+        scan.log_likelihood(image, scan.noise_variance).sum(axis=(0, 2))[rows],
+        -misfits - np.linalg.slogdet(np.pi * covariance)[1],
+    )
+    operator, white = scan.whitened()
+    residual = white - operator.mask * to_kspace(operator.sensitivities * image)
+    assert np.sum(np.abs(residual) ** 2) / (2 * scan.noise_variance) == pytest.approx(misfits.sum())
+    draws = np.array([scan.draw_noise(rng, scan.noise_variance) for _ in range(1000)])
+    draws = draws.swapaxes(1, 2).reshape(5000, -1)
+    np.testing.assert_allclose(draws.T @ draws.conj() / 5000, covariance, atol=5 * 4 / 5000**0.5)
+
+
+@pytest.mark.parametrize(
+    ("profile", "cause"),
+    [
+        (np.ones(4), "has shape"),
+        (np.arange(6), "positive"),
+        (np.full(6, np.nan), "NaN"),
+        (np.arange(1, 5)[:, None], "whole columns"),
+    ],
+)
+def test_a_bad_noise_profile_names_its_cause(profile, cause):
+    with pytest.raises(ValueError, match=cause):
+        ss.KSpace(np.ones((4, 6)), [1, 1, 0, 1], noise_profile=profile)
 
 
 def test_espirit_maps_explain_the_coil_images(correlated_coils):

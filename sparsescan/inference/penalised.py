@@ -26,7 +26,8 @@ def gram_of(scan: MRIScan) -> Gram:
     """AᴴA of the operator that the roughness model fits."""
     if not isinstance(scan, KSpace):
         return scan.gram()
-    operator = scan.operator() if scan.num_coils == 1 else scan.whitened()[0]
+    is_white = scan.num_coils == 1 and scan.has_even_noise
+    operator = scan.operator() if is_white else scan.whitened()[0]
     return Gram.of_mask(scan.plane_mask, operator.sensitivities.reshape(-1, *scan.image_shape))
 
 

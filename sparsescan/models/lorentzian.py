@@ -147,6 +147,8 @@ class Lorentzian(Model):
             notes.append(f"The {scan.num_coils} coils are compressed to {scan.virtual_coils}.")
         if "noise_covariance" in scan.estimated and scan.num_coils > 1:
             notes.append("The noise's correlation between coils is estimated from the scan.")
+        if "noise_profile" in scan.estimated and not scan.has_even_noise:
+            notes.append("The noise is weaker at the readout's ends, by an estimated profile.")
         if self.noise_variance is None and not is_inferred(noise):
             notes.append("The noise variance is taken as known, at the scan's estimate.")
         return BoundModel(density, scale, tuple(notes))

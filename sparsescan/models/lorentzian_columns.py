@@ -140,6 +140,8 @@ class LorentzianColumns(Model):
                 f"the model 'lorentzian-columns' takes one coil, and this scan has "
                 f"{scan.num_coils}; use 'lorentzian'"
             )
+        if not scan.has_even_noise:
+            raise InputError("lorentzian-columns takes the noise to be white; drop noise_profile")
         scale = float(scan.rms * np.sqrt(scan.share))
         data = scan.data.reshape(1, *scan.image_shape) / scale
         window = low_resolution_window(scan.plane_mask)

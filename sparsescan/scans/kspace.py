@@ -1,6 +1,7 @@
 """Cartesian MRI."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -20,7 +21,12 @@ from sparsescan.scans.base import (
 from sparsescan.scans.centre import low_resolution_window
 from sparsescan.scans.coils import espirit, mix_coils, whitening_matrix
 from sparsescan.scans.fourier import PLANE, complex_noise, to_image, to_kspace
-from sparsescan.scans.noise import estimate_noise_covariance
+from sparsescan.scans.noise import (
+    checked_profile,
+    estimate_noise_covariance,
+    estimate_noise_profile,
+    scale_in_image,
+)
 from sparsescan.scans.patterns import variable_density_rows
 
 
@@ -51,14 +57,18 @@ class KSpace(Scan):
         sensitivities: Coil maps shaped like `data`. Left out: ESPIRiT's.
         noise_covariance: Covariance between coils of the noise's real part, (coil, coil), or its
             variance for one coil. Left out: estimated from the scan.
+        noise_profile: The noise variance across the image, relative to its mean: (kx,) if the
+            mask keeps whole rows, or (ky, 1) if whole columns. Left out: even for one coil, and
+            estimated for many.
         virtual_coils: Compress to this many coils inside the fit, for speed.
-        estimated: Which of the two calibrations above came from the data. `calibrated` sets it.
+        estimated: Which of the three calibrations above came from the data. `calibrated` sets it.
     """
 
     mask: np.ndarray = None  # type: ignore[assignment]
     _: KW_ONLY
     sensitivities: np.ndarray | None = None
     noise_covariance: np.ndarray | None = None
+    noise_profile: np.ndarray | None = None
     virtual_coils: int | None = None
     estimated: tuple[str, ...] = ()
 
@@ -100,6 +110,8 @@ class KSpace(Scan):
             ):
                 raise InputError("noise_covariance must be Hermitian and positive definite")
             self._set(noise_covariance=covariance)
+        if self.noise_profile is not None:
+            self._set(noise_profile=checked_profile(self.noise_profile, self.plane_mask))
         if self.virtual_coils is not None:
             self._set(virtual_coils=whole_number("virtual_coils", self.virtual_coils, 1))
             if self.virtual_coils > coils:
@@ -128,6 +140,10 @@ class KSpace(Scan):
         return float(np.trace(self._covariance).real / self.num_coils)
 
     @property
+    def has_even_noise(self) -> bool:
+        return bool((self._profile == 1).all())
+
+    @property
     def _coil_data(self) -> np.ndarray:
         return self.data.reshape(-1, *self.image_shape)
 
@@ -135,7 +151,17 @@ class KSpace(Scan):
     def _covariance(self) -> np.ndarray:
         if self.noise_covariance is not None:
             return self.noise_covariance
-        return estimate_noise_covariance(self._coil_data, self.plane_mask)
+        return estimate_noise_covariance(self._evened(self._coil_data), self.plane_mask)
+
+    @cached_property
+    def _profile(self) -> np.ndarray:
+        if self.noise_profile is not None:
+            return self.noise_profile
+        return estimate_noise_profile(self._coil_data, self.plane_mask)
+
+    def _evened(self, kspace: np.ndarray) -> np.ndarray:
+        """Measured k-space, rescaled so that its noise is the same all over the image."""
+        return scale_in_image(kspace, self._profile**-0.5) * self.plane_mask
 
     @property
     def _maps(self) -> np.ndarray:
@@ -146,8 +172,11 @@ class KSpace(Scan):
         return espirit(self.data, self.plane_mask, self._covariance)
 
     def calibrated(self) -> Self:
-        """This scan with its noise covariance and, for many coils, its maps filled in."""
+        """This scan with its noise covariance and, for many coils, its noise profile and maps."""
         scan = self
+        if scan.noise_profile is None and scan.num_coils > 1:
+            estimated = (*scan.estimated, "noise_profile")
+            scan = replace(scan, noise_profile=scan._profile, estimated=estimated)
         if scan.noise_covariance is None:
             estimated = (*scan.estimated, "noise_covariance")
             scan = replace(scan, noise_covariance=scan._covariance, estimated=estimated)
@@ -158,7 +187,10 @@ class KSpace(Scan):
 
     def calibrated_as(self, other: Self) -> Self:
         return replace(
-            self, sensitivities=other.sensitivities, noise_covariance=other.noise_covariance
+            self,
+            sensitivities=other.sensitivities,
+            noise_covariance=other.noise_covariance,
+            noise_profile=other.noise_profile,
         )
 
     def operator(self) -> CartesianOperator:
@@ -169,7 +201,8 @@ class KSpace(Scan):
         scan = self.calibrated()
         matrix = whitening_matrix(scan._coil_data, scan._covariance, scan.virtual_coils)
         maps = mix_coils(matrix, scan._maps.reshape(scan._coil_data.shape))
-        return CartesianOperator(scan.plane_mask, maps), mix_coils(matrix, scan._coil_data)
+        operator = CartesianOperator(scan.plane_mask, maps / np.sqrt(scan._profile))
+        return operator, mix_coils(matrix, scan._evened(scan._coil_data))
 
     def direct_image(self) -> np.ndarray:
         return self._combine(self.data)
@@ -186,8 +219,8 @@ class KSpace(Scan):
         return images[0] if self.num_coils == 1 else np.linalg.norm(images, axis=0)
 
     def draw_noise(self, rng: np.random.Generator, variance: float) -> np.ndarray:
-        white = complex_noise(rng, self._coil_data.shape)
-        return mix_coils(self._noise_root(variance), white).reshape(self.data.shape)
+        noise = scale_in_image(complex_noise(rng, self._coil_data.shape), np.sqrt(self._profile))
+        return mix_coils(self._noise_root(variance), noise).reshape(self.data.shape)
 
     def _noise_root(self, variance: float) -> np.ndarray:
         return np.linalg.cholesky(self._covariance * (variance / self.noise_variance))
@@ -199,7 +232,8 @@ class KSpace(Scan):
     def log_likelihood(self, image: np.ndarray, variance: float) -> np.ndarray:
         root = self._noise_root(variance)
         residual = (self.data - self.predict(image)).reshape(self._coil_data.shape)
-        density = normal_log_density(mix_coils(np.linalg.inv(root), residual), 2.0)
+        white = mix_coils(np.linalg.inv(root), self._evened(residual * self.plane_mask))
+        density = normal_log_density(white, 2.0) - np.log(self._profile).mean()
         density -= 2 * np.log(np.diag(root).real)[:, None, None]
         return density.reshape(self.data.shape) * self.measured
 
@@ -207,7 +241,7 @@ class KSpace(Scan):
         """Whole rows or columns where the mask keeps them whole, and otherwise points."""
         mask = self.plane_mask
         rows, columns = np.indices(mask.shape)
-        if (mask == mask[:, :1]).all():
+        if (mask == mask[:, :1]).all() and self._profile.ndim == 1:
             labels = rows
         elif (mask == mask[:1]).all():
             labels = columns
