@@ -84,6 +84,9 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
     images, maps = _moments(chains)
     convergence = convergence_maps(values_of(groups["image_draws"]["image"]))
     groups["image_convergence"] = _image_group(convergence)
+    if chains[0].watched and chains[0].stride > 1:
+        r_hat = convergence_maps(np.array([chain.watched for chain in chains]))["r_hat"]
+        groups["watched_pixels"] = xr.Dataset({"r_hat": ("pixel", r_hat)})
     images["map"] = estimate.image
     tree = _assemble(
         engine, settings, estimate, images, engine.fixed(), maps | dict(estimate.maps), groups

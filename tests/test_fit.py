@@ -83,6 +83,17 @@ def test_draws_are_thinned_under_the_cap_but_moments_use_them_all(head):
     np.testing.assert_array_equal(capped.sd, whole.sd)
 
 
+def test_a_tight_cap_changes_no_verdict_on_the_pixels(head, head_fit, tmp_path):
+    cap, share = 4 * 6 * 32 * 32 * 8, "share of pixels with R-hat above 1.05"
+    unfinished = short_fit(head, image_memory=cap)
+    assert unfinished.diagnose().figures[share] == short_fit(head).diagnose().figures[share] > 0.01
+    more = head_fit.idata["posterior"].sizes["draw"] - 20
+    finished = ss.load(unfinished.save(tmp_path / "fit.nc")).extend(more, progress=False)
+    assert (finished.idata["image_convergence/r_hat"] > 1.05).mean() > 0.1
+    assert finished.diagnose().figures[share] == head_fit.diagnose().figures[share] < 0.01
+    assert any("1024 random pixels" in note for note in finished.diagnose().notes)
+
+
 def test_ctrl_c_returns_the_draws_so_far_and_the_run_can_be_finished(head, head_fit, monkeypatch):
     add_image, sent = Chain.add_image, []
 

@@ -71,6 +71,12 @@ def diagnose(tree: xr.DataTree) -> Diagnosis:
         else:
             problems += [*_scalar_problems(tree, figures), *_array_problems(tree, figures)]
         problems += [*_sampler_problems(stats, figures), *_indicator_problems(tree, figures)]
+        if watched := group(tree, "watched_pixels"):
+            notes.append(
+                f"image_memory kept {tree['image_draws'].sizes['draw']} images a chain, so the "
+                f"convergence maps are noisy. The verdict reads {watched.sizes['pixel']} random "
+                "pixels at every image draw."
+            )
         if (
             "reached_max_treedepth" in stats
             and (share := float(stats["reached_max_treedepth"].mean())) > 0.1
@@ -140,25 +146,19 @@ def _scalar_problems(tree: xr.DataTree, figures: dict[str, float]) -> Iterator[s
 
 
 def _array_problems(tree: xr.DataTree, figures: dict[str, float]) -> Iterator[str]:
-    r_hats = {"pixels": values_of(tree["image_convergence/r_hat"])} | {
+    pixels = group(tree, "watched_pixels") or group(tree, "image_convergence")
+    r_hats = {"pixels": values_of(pixels["r_hat"])} | {
         f"values of {name}": convergence_maps(draws.values)["r_hat"]
         for name, draws in group(tree, "posterior").data_vars.items()
         if draws.ndim > 2
     }
-    kept = tree["image_draws"].sizes["draw"]
-    is_full = 2 * tree["image_draws/image"].nbytes >= entry(tree, "settings")["image_memory"]
-    thinned = is_full and kept < min(50, tree["sample_stats"].sizes["draw"])
-    cure = f" Only {kept} image draws a chain were kept; raise image_memory too." * thinned
-    if kept < FEWEST_DRAWS:
-        yield f"The pixels' convergence cannot be checked. {_MORE_DRAWS}{cure}"
+    if tree["image_draws"].sizes["draw"] < FEWEST_DRAWS and np.isnan(r_hats["pixels"]).all():
+        yield f"The pixels' convergence cannot be checked. {_MORE_DRAWS}"
     for name, r_hat in r_hats.items():
         share = float(np.mean(r_hat > R_HAT_LIMIT))
         figures[f"share of {name} with R-hat above {R_HAT_LIMIT}"] = share
         if share > ALLOWED_SHARE:
-            yield (
-                f"R-hat is above {R_HAT_LIMIT} for {share:.1%} of the {name}. {_MORE_DRAWS}"
-                + cure * (name == "pixels")
-            )
+            yield f"R-hat is above {R_HAT_LIMIT} for {share:.1%} of the {name}. {_MORE_DRAWS}"
 
 
 def _sampler_problems(stats: xr.Dataset, figures: dict[str, float]) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """One Markov chain: its compiled steps, and the bounded record of what it has drawn."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import jax
@@ -9,6 +9,11 @@ import numpy as np
 
 from sparsescan.inference.base import ImageDraw, Record, Sampler, Values
 from sparsescan.inference.compiling import jit_for_few_calls, traced_alone
+from sparsescan.scans.base import real_value
+
+# With room for fewer images, thinning leaves so few that R-hat passes its limit by chance.
+_ENOUGH_IMAGES = 128
+_WATCHED_PIXELS = 2048
 
 
 @partial(jit_for_few_calls, static_argnums=(0, 1))
@@ -82,6 +87,7 @@ class Chain:
         moments: Of "image", of "image_mean" if the sampler gives one, and of its maps.
         images: The kept image draws, by draw number.
         stride: One image draw in this many is kept.
+        watched: Where memory holds few images, a fixed sample of the pixels at every image draw.
         best_maps: The maps of the image draw with the highest log density, `best_lp`.
     """
 
@@ -92,6 +98,7 @@ class Chain:
     moments: dict[str, Moments] = field(default_factory=dict)
     images: dict[int, np.ndarray] = field(default_factory=dict)
     stride: int = 1
+    watched: list[np.ndarray] = field(default_factory=list)
     failed_solves: int = 0
     best_lp: float = -np.inf
     best_maps: dict[str, np.ndarray] = field(default_factory=dict)
@@ -109,13 +116,23 @@ class Chain:
         lp = float(self.records[-1].stats["lp"])
         if lp > self.best_lp or not self.best_maps:
             self.best_lp, self.best_maps = lp, maps
+        single = np.dtype(np.complex64 if np.iscomplexobj(image) else np.float32)
+        room = max(1, memory // (image.size * single.itemsize))
+        if room < _ENOUGH_IMAGES:
+            values_watched = real_value(image.ravel()[_watched_pixels(image.size)])
+            self.watched.append(values_watched.astype(np.float32))
         if (self.moments["image"].count - 1) % self.stride == 0:
-            kept = image.astype(np.complex64 if np.iscomplexobj(image) else np.float32)
-            self.images[len(self.records) - 1] = kept
+            self.images[len(self.records) - 1] = image.astype(single)
             # Halving keeps the draws evenly spaced however long the run turns out to be.
-            if len(self.images) > max(1, memory // kept.nbytes):
+            if len(self.images) > room:
                 self.images = dict(list(self.images.items())[::2])
                 self.stride *= 2
+
+
+@lru_cache(maxsize=4)
+def _watched_pixels(size: int) -> np.ndarray:
+    # At random, since a regular pattern could fall in step with the mask.
+    return np.random.default_rng(0).choice(size, min(size, _WATCHED_PIXELS), replace=False)
 
 
 def parameter_means(chains: list[Chain]) -> Values:

@@ -59,6 +59,8 @@ def _take_images(chains: list[Chain], engine: Engine) -> xr.Dataset:
 def _state_group(chains: list[Chain]) -> xr.Dataset:
     def flatten(chain: Chain) -> dict[str, Any]:
         arrays = {name: getattr(chain, name) for name in _COUNTERS}
+        if chain.watched:
+            arrays["watched"] = np.array(chain.watched)
         arrays |= {f"state_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(chain.state))}
         arrays |= {f"best_map_{name}": value for name, value in chain.best_maps.items()}
         for name, moments in chain.moments.items():
@@ -96,6 +98,7 @@ def restore_chain(tree: xr.DataTree, index: int, fresh: Chain, engine: Engine) -
         return chain  # its one draw was not from the posterior
     chain.stride, chain.failed_solves = int(stored["stride"]), int(stored["failed_solves"])
     chain.best_lp, chain.best_maps = float(stored["best_lp"]), named("best_map_")
+    chain.watched = list(stored.get("watched", ()))
     chain.moments = {
         name: Moments(int(count), stored[f"mean_{name}"], stored[f"squares_{name}"])
         for name, count in named("count_").items()
