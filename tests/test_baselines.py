@@ -27,6 +27,16 @@ def test_sparse_echoes_are_recovered(spikes, name):
     assert ss.metrics.nrmse(result.image, spikes.truth) < 0.01
 
 
+def test_an_offset_is_removed_and_put_back():
+    rf = ss.scans.simulate_vessel(64, 32, scatterers=800).data
+    matrix, offset = ss.scans.projection_matrix(64, 0.5), 10 * rf.std()
+    plain, moved = (
+        reconstruct(ss.RFProjections(matrix @ image, matrix, truth=image), "irls-prior").image
+        for image in (rf, rf + offset)
+    )
+    assert ss.metrics.nrmse(moved - offset, rf) < 1.1 * ss.metrics.nrmse(plain, rf)
+
+
 def test_basis_pursuit_solves_the_linear_programme():
     rng = np.random.default_rng(1)
     matrix, data = rng.normal(size=(10, 30)), rng.normal(size=10)

@@ -58,6 +58,18 @@ def test_a_map_fit_finds_the_same_support(sparse):
     assert fit.error() < 0.1
 
 
+def test_an_offset_and_a_dead_line_leave_the_echoes_as_they_were(sparse):
+    scan, active = sparse
+    line = scan.mask.sum(axis=0).argmax()
+    moved = scan.truth + 10 * scan.truth.std()
+    moved[:, line] = 0
+    fit = ss.fit(ss.RFSamples(moved, scan.mask), "bg", num_samples=50, progress=False)
+    assert (fit.inclusion_probability[active] > 0.9).all()
+    assert np.linalg.norm(fit.mmse - moved) < 0.15 * np.linalg.norm(scan.truth)
+    assert not fit.sd[:, line].any()
+    assert not fit.interval()[1][:, line].any()
+
+
 def test_chains_stuck_on_different_aliases_fail():
     # With every other line missing, a wave and its alias fit the data equally well.
     rf = np.cos(2 * np.pi * (np.arange(8)[:, None] / 4 + np.arange(8) / 8))

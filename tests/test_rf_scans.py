@@ -2,12 +2,13 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.signal
 from helpers import assert_adjoint
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sparsescan as ss
-from sparsescan.models.rf_baseline import find_echoes
+from sparsescan.diagnostics.panels import error_of
 
 VESSEL = ss.scans.simulate_vessel(128, 32, scatterers=1500).data
 MATRIX = ss.scans.projection_matrix(128, 0.5)
@@ -54,10 +55,49 @@ def test_operators_have_their_adjoints(double_precision):
         np.testing.assert_allclose(scan.measure(scan.complete(image)), scan.data, atol=1e-10)
 
 
-@pytest.mark.parametrize("image", [ss.scans.envelope(VESSEL), ss.scans.b_mode(VESSEL) + 50])
+@pytest.mark.parametrize(
+    "image", [ss.scans.envelope(VESSEL), ss.scans.b_mode(VESSEL), ss.scans.b_mode(VESSEL) + 50]
+)
 def test_an_envelope_image_is_noticed(image):
     with pytest.warns(ss.ReliabilityWarning, match="envelope"):
         assert ss.RFSamples(image, ss.scans.skipped_lines(image.shape, 0.4)).problems()
+    with pytest.warns(ss.ReliabilityWarning, match="envelope"):
+        assert ss.RFProjections(MATRIX @ image, MATRIX).problems()
+
+
+def test_a_forgotten_mask_is_noticed():
+    mask = ss.scans.uniform_samples(VESSEL.shape, 0.5)
+    with pytest.warns(ss.ReliabilityWarning, match="50% of the values .* pass a mask"):
+        ss.RFSamples(VESSEL * mask)
+    with pytest.warns(ss.ReliabilityWarning, match="pass a mask"):
+        ss.KSpace(ss.scans.simulate_head(32).undersample(0.5).data)
+    with pytest.raises(ValueError, match="NaN"):
+        ss.RFSamples(np.ma.array(VESSEL, mask=~mask))
+
+
+@pytest.mark.parametrize(("share", "end"), [(0.1, 128), (0.5, 128), (0.25, 96), (0.5, 50)])
+def test_an_offset_under_projections_is_found_and_ends_at_the_padding(share, end):
+    matrix, depths = ss.scans.projection_matrix(128, share), np.arange(128)[:, None] < end
+    offset = 10 * VESSEL.std() * depths
+    scan = ss.RFProjections(matrix @ (VESSEL * depths + offset), matrix)
+    assert np.abs(scan.echoes().offset - offset).max() < 0.2 * VESSEL.std()
+    assert not scan.problems()
+
+
+@given(st.integers(0, 20), st.floats(0.02, 1))
+def test_echoes_alone_have_no_offset_and_no_problem(seed, share):
+    matrix = ss.scans.projection_matrix(128, share, seed=seed)
+    for scan in (
+        ss.RFProjections(matrix @ VESSEL[:, seed:], matrix),
+        ss.RFSamples(VESSEL).undersample(share, seed=seed),
+    ):
+        assert not scan.echoes().offset.any()
+        assert not scan.problems()
+
+
+def test_iq_is_scored_with_its_phase():
+    iq = scipy.signal.hilbert(VESSEL, axis=0)
+    assert error_of(ss.RFSamples(iq), iq, -iq) == pytest.approx(2)
 
 
 def test_unsigned_rf_is_not_taken_for_an_envelope_and_its_offset_is_found():
@@ -65,13 +105,13 @@ def test_unsigned_rf_is_not_taken_for_an_envelope_and_its_offset_is_found():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         scan = ss.RFSamples(counts, ss.scans.skipped_lines(counts.shape, 0.4))
-    assert find_echoes(scan).offset[0, 0] == pytest.approx(2048, abs=15)
+    assert scan.echoes().offset[0, 0] == pytest.approx(2048, abs=15)
 
 
 def test_dead_lines_and_zero_padding_are_found():
     rf = VESSEL.copy()
     rf[:, 7] = rf[100:] = 0
-    np.testing.assert_array_equal(find_echoes(ss.RFSamples(rf)).live, rf != 0)
+    np.testing.assert_array_equal(ss.RFSamples(rf).echoes().live, rf != 0)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +123,9 @@ def test_dead_lines_and_zero_padding_are_found():
         (lambda: ss.RFProjections(MATRIX @ VESSEL, MATRIX.T), "transposed"),
         (lambda: ss.RFProjections(VESSEL[:2], MATRIX[[0, 0]]), "rank-deficient"),
         (lambda: ss.RFProjections(1j * MATRIX @ VESSEL, MATRIX), "must be real"),
+        (lambda: ss.RFProjections((MATRIX @ VESSEL).T, MATRIX), "data look transposed"),
+        (lambda: ss.RFProjections(VESSEL, MATRIX.T), "more projections than depths"),
+        (lambda: ss.scans.uniform_samples(64, 0.5), "pair of sizes"),
     ],
 )
 def test_bad_scans_name_their_cause(make, cause):

@@ -10,7 +10,7 @@ from sparsescan.diagnostics.figures import Panel, image_panel, spectrum_panel
 from sparsescan.diagnostics.scalars import scalar_draws
 from sparsescan.diagnostics.verdict import R_HAT_LIMIT
 from sparsescan.metrics import nrmse
-from sparsescan.scans.base import Scan, real_value
+from sparsescan.scans.base import Scan
 from sparsescan.scans.fourier import offsets, to_kspace
 
 _ESTIMATES = {"mmse": "Posterior mean (MMSE)", "map": "Posterior mode (MAP)"}
@@ -23,10 +23,10 @@ def best_image(tree: xr.DataTree) -> np.ndarray:
 
 
 def error_of(scan: Scan, image: np.ndarray, truth: np.ndarray) -> float:
-    """NRMSE of the magnitude or RF value, after the measured samples are put back."""
+    """NRMSE of the magnitude, or the RF or IQ value, after the measured samples are put back."""
     if not np.isfinite(image).all():
         return np.nan
-    return nrmse(real_value(scan.complete(image)), real_value(truth))
+    return nrmse(scan.scored(scan.complete(image)), scan.scored(truth))
 
 
 def shown_images(tree: xr.DataTree, scan: Scan) -> dict[str, np.ndarray]:
@@ -53,7 +53,7 @@ def image_panels(tree: xr.DataTree, scan: Scan, truth: np.ndarray | None) -> lis
     if "sd" in group(tree, "image_summary"):
         spreads["Posterior standard deviation"] = values_of(tree["image_summary/sd"])
     if truth is not None:
-        error = np.abs(real_value(scan.complete(best)) - real_value(truth))
+        error = np.abs(scan.scored(scan.complete(best)) - scan.scored(truth))
         spreads[f"Absolute error (NRMSE {error_of(scan, best, truth):.3f})"] = error
     top = max((np.quantile(np.nan_to_num(values), 0.995) for values in spreads.values()), default=1)
     return panels + [

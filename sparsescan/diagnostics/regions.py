@@ -43,6 +43,10 @@ def summarise_region(tree: xr.DataTree, scan: Scan, region: Any, prob: float) ->
 
 def _as_mask(region: Any, shape: tuple[int, int]) -> np.ndarray:
     if isinstance(region, tuple):
+        if any(isinstance(index, tuple | list) for index in region):
+            raise InputError(
+                f"{region} could be ranges or pixels; give slices like np.s_[10:20, 5:9], or a mask"
+            )
         mask = np.zeros(shape, bool)
         try:
             mask[region] = True

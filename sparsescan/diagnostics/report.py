@@ -73,7 +73,7 @@ def _sections(
         limits = (
             f"The verdict needs R-hat of at most {R_HAT_LIMIT} for every scalar and for 99% of the "
             f"pixels, a scalar effective sample size (ESS) of at least {ESS_LIMIT}, and no "
-            f"divergence. The maps describe each pixel's {scan.value_name}."
+            "divergence. The maps describe each pixel's value, or its magnitude if that is complex."
         )
         figures = pd.DataFrame({"value": diagnosis.figures})
         yield Section(

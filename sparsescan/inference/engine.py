@@ -85,7 +85,7 @@ class Engine(ABC):
 
     def in_input_units(self, image: np.ndarray) -> np.ndarray:
         """The model's image as the user sees it."""
-        return (image + self.bound.offset) * np.float64(self.bound.scale)
+        return (image * self.bound.live + self.bound.offset) * np.float64(self.bound.scale)
 
     def unit(self, name: str) -> float:
         """What a value in the model's units is multiplied by, to give the input's units."""

@@ -75,9 +75,9 @@ class LorentzianGibbs(MCMCKernel):
 
     sample_field = "z"
 
-    def __init__(self, density: LorentzianDensity) -> None:
-        self._density = density
-        self._inferred = [name for name in SCALARS if is_inferred(getattr(density, name))]
+    def __init__(self, model: LorentzianDensity) -> None:
+        self._density = model
+        self._inferred = [name for name in SCALARS if is_inferred(getattr(model, name))]
 
     def init(
         self,

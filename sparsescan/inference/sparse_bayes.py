@@ -18,7 +18,6 @@ from sparsescan.inference.laplace import Affine, find_mode
 from sparsescan.inference.nuts import WhitenedNUTS, unconstrained
 from sparsescan.models.base import inside_support, is_inferred
 from sparsescan.models.kronecker import ar1_matrix
-from sparsescan.models.rf_baseline import find_echoes
 from sparsescan.models.sparse_bayes import SOURCE_LOG_SD, SparseBayesDensity
 
 _NAMES = ("source_variance", "correlation", "noise_variance")
@@ -129,7 +128,7 @@ class SparseBayesEngine(Engine):
 
     @cached_property
     def _placement(self) -> np.ndarray:
-        live = find_echoes(self.scan).live[0]
+        live = self.scan.echoes().live[0]
         return np.eye(len(live))[live]
 
     def optimise(self) -> Estimate:

@@ -8,7 +8,6 @@ from sparsescan.errors import InputError
 from sparsescan.io.choices import Choices, option
 from sparsescan.io.companions import Companion, Given, arrange_maps
 from sparsescan.io.energy import depth_looks_horizontal, infer_kind, uncentred_axes
-from sparsescan.io.gaps import compact
 from sparsescan.io.layout import Layout, find_layout, volume_to_slices
 from sparsescan.io.masks import blank_unmeasured, fit_mask, infer_mask
 from sparsescan.io.stored import Arrays, Stored
@@ -21,6 +20,7 @@ from sparsescan.io.variables import (
     scan_variable,
 )
 from sparsescan.scans.base import Scan
+from sparsescan.scans.gaps import compact
 from sparsescan.scans.kspace import KSpace
 from sparsescan.scans.rf import RFProjections, RFSamples
 

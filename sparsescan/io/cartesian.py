@@ -6,10 +6,10 @@ import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.choices import Choices
-from sparsescan.io.gaps import compact
 from sparsescan.io.limits import check_plane
 from sparsescan.io.readouts import Readouts, Role
 from sparsescan.scans.fourier import offsets
+from sparsescan.scans.gaps import compact
 from sparsescan.scans.kspace import KSpace
 from sparsescan.scans.noise import sample_covariance
 

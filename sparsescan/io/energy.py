@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.choices import option
-from sparsescan.io.gaps import strength
+from sparsescan.scans.gaps import strength
 
 # Power at the peak over the median. Real k-space has hundreds; the lines of an ultrasound image
 # with a bright vessel wall reach about 20.

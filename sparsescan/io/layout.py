@@ -9,10 +9,10 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.io.choices import Choices, option
 from sparsescan.io.energy import peaks
-from sparsescan.io.gaps import find_gaps, strength
 from sparsescan.io.limits import check_plane, dimensions
 from sparsescan.io.masks import blank_unmeasured
 from sparsescan.io.stored import Stored
+from sparsescan.scans.gaps import find_gaps, strength
 
 _ROLES = {"ky": "row", "kx": "column", "depth": "row", "line": "column"}
 _KINDS = {"ky": "kspace", "kx": "kspace", "kz": "kspace", "coil": "kspace"}

@@ -7,11 +7,17 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.io.choices import option
 from sparsescan.io.energy import peaks
-from sparsescan.io.gaps import SMALLEST_SHARE_OF_NAN, describe, find_gaps, padding, strength
 from sparsescan.io.limits import dimensions
+from sparsescan.scans.gaps import (
+    MOST_BLANK,
+    SMALLEST_SHARE_OF_NAN,
+    describe,
+    find_gaps,
+    padding,
+    strength,
+)
 
 _AXIS_NAMES = ("rows", "columns")
-_MOST_BLANK_RF = 0.2  # real RF has blanked regions, so some zeros under a mask are no error
 
 
 def infer_mask(data: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -64,7 +70,7 @@ def fit_mask(
     base = usual_base if len(bases) > 1 else bases[0]
     mask = readings[axis, base]
     wrong = find_gaps(sizes, mask & ~padded).sum()
-    if wrong > (_MOST_BLANK_RF * mask.sum() if kind == "rf" else 0):
+    if wrong > (MOST_BLANK * mask.sum() if kind == "rf" else 0):
         raise InputError(
             f"the mask does not fit the data: {wrong:,} of the samples that it marks "
             "as measured are zero-filled or NaN"

@@ -19,10 +19,10 @@ from sparsescan.io.companions import (
 )
 from sparsescan.io.files import PathLike
 from sparsescan.io.formats import open_file
-from sparsescan.io.gaps import compact
 from sparsescan.io.noncartesian import noncartesian_scan
 from sparsescan.io.readouts import Readouts
 from sparsescan.scans.base import Scan
+from sparsescan.scans.gaps import compact
 from sparsescan.scans.kspace import KSpace
 
 

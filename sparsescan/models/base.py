@@ -34,12 +34,14 @@ class BoundModel(Generic[Density]):
         scale: The model's unit: its image times `scale` is in the input's units.
         notes: What was estimated, assumed or approximated on the way.
         offset: What is added to the model's image before that, in the model's units.
+        live: The pixels of the model's image that count. The others are known to be zero.
     """
 
     model: Density
     scale: float
     notes: tuple[str, ...] = ()
     offset: np.ndarray | float = 0.0
+    live: np.ndarray | bool = True
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from sparsescan.models.base import (
 from sparsescan.models.ising import Ising
 from sparsescan.models.sample_points import padded_length
 from sparsescan.models.sparse_spectrum import MarginalSamples, NoisySamples, SparseSpectrum
+from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFSamples
 
 # A frame's lattice is finer, so the same smoothness of the support takes a stronger coupling.
@@ -153,17 +154,19 @@ class BernoulliGaussian(Model):
         )
 
     def _bind(self, scan: RFSamples) -> BoundModel[BernoulliGaussianDensity]:
-        scale = scan.rms
+        echoes = scan.echoes()
+        mask = scan.mask & echoes.live
+        scale = root_mean_square(echoes.data[mask])
         is_block = scan.data.size <= _LARGEST_BLOCK
         default = _BLOCK_COUPLING if is_block else _FRAME_COUPLING
         coupling = default if self.coupling is None else self.coupling
         field = self.field or 0.0
         if is_block and self.coupling is None and self.field is None:
             field = _BLOCK_FIELD
-        count = scan.mask.sum() * (1 + np.iscomplexobj(scan.data))
+        count = mask.sum() * (1 + np.iscomplexobj(scan.data))
         density = BernoulliGaussianDensity(
-            scan.data / scale,
-            scan.mask,
+            echoes.data / scale,
+            mask,
             np.float64(coupling),
             np.float64(field),
             self._setting("weight", scale, dist.Beta(1.0, 1.0)) if self._has_weight else None,
@@ -172,4 +175,5 @@ class BernoulliGaussian(Model):
             padded_length(count) if is_block else int(count),
         )
         note = f"The Ising coupling is fixed at {coupling:g}, and the field at {field:g}."
-        return BoundModel(density, scale, () if self._has_weight else (note,))
+        notes = echoes.notes + (note,) * (not self._has_weight)
+        return BoundModel(density, scale, notes, echoes.offset / scale, echoes.live)

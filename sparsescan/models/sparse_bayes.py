@@ -24,7 +24,7 @@ from sparsescan.models.base import (
     is_inferred,
 )
 from sparsescan.models.kronecker import ar1_matrix, kronecker_log_density
-from sparsescan.models.rf_baseline import find_echoes
+from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFProjections
 
 SOURCE_LOG_SD = 2.0
@@ -124,9 +124,9 @@ class SparseBayes(Model):
         )
 
     def _bind(self, scan: RFProjections) -> BoundModel[SparseBayesDensity]:
-        echoes = find_echoes(scan)
+        echoes = scan.echoes()
         data = echoes.data[:, echoes.live[0]]
-        scale = float(np.sqrt(np.mean(data**2)) / scan.gain)
+        scale = root_mean_square(data) / scan.gain
         density = SparseBayesDensity(
             data / scale,
             scan.matrix,

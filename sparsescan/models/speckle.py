@@ -24,10 +24,10 @@ from sparsescan.models.base import (
     hyperparameter,
 )
 from sparsescan.models.lines import gram, lines_log_density
-from sparsescan.models.rf_baseline import find_echoes
 from sparsescan.models.sample_points import filtered, lag_table
 from sparsescan.models.splines import smooth_basis
 from sparsescan.models.tiles import Tiles, tiled_log_density
+from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.fourier import mirrored
 from sparsescan.scans.rf import RFProjections, RFSamples
 
@@ -237,8 +237,8 @@ class Speckle(Model):
         return super().settings_of(density.prior)
 
     def _bind(self, scan: RFSamples | RFProjections) -> BoundModel[SpeckleDensity]:
-        echoes = find_echoes(scan)
-        rms = float(np.sqrt(np.mean(np.abs(echoes.data[scan.measured]) ** 2)))
+        echoes = scan.echoes()
+        rms = root_mean_square(echoes.data[scan.measured])
         gain = scan.gain if isinstance(scan, RFProjections) else 1.0
         scale, notes = rms / gain, echoes.notes
         spectrum_basis, envelope_basis = self._bases(scan)

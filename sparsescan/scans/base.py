@@ -1,5 +1,6 @@
 """What every kind of scan offers to the models, the result and the report."""
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Protocol, Self
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsescan.errors import InputError
+from sparsescan.errors import InputError, ReliabilityWarning
 
 
 class Operator(Protocol):
@@ -34,7 +35,6 @@ class Scan(ABC):
     notes: tuple[str, ...] = ()
 
     default_model: ClassVar[str]
-    value_name: ClassVar[str] = "magnitude"
     direct_name: ClassVar[str] = "zero-filled"
 
     @property
@@ -54,8 +54,7 @@ class Scan(ABC):
     @property
     def rms(self) -> float:
         """Root mean square of the measured values: the unit that models work in."""
-        sizes = np.abs(self.data[self.measured])
-        return float(sizes.max() * np.sqrt(np.mean((sizes / sizes.max()) ** 2)))
+        return root_mean_square(self.data[self.measured])
 
     @abstractmethod
     def operator(self) -> Operator:
@@ -126,6 +125,15 @@ class Scan(ABC):
         """The pixels of `complete`'s answer that the measurements leave open."""
         return np.full(self.image_shape, self.share < 1)
 
+    @property
+    def value_name(self) -> str:
+        """What `scored` gives."""
+        return "magnitude"
+
+    def scored(self, image: np.ndarray) -> np.ndarray:
+        """The values on which an image's error is taken."""
+        return real_value(image)
+
     def coverage(self, low: np.ndarray, high: np.ndarray, truth: np.ndarray) -> float:
         """The share of the uncertain pixels whose true value lies between the bounds."""
         value = real_value(truth)
@@ -149,6 +157,10 @@ class Scan(ABC):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
             object.__setattr__(self, name, value)
+
+    def _warn_of_problems(self) -> None:
+        for problem in self.problems():
+            warnings.warn(problem, ReliabilityWarning, stacklevel=4)
 
     def _check_common_fields(self) -> None:
         notes = (self.notes,) if isinstance(self.notes, str) else tuple(self.notes)
@@ -174,6 +186,11 @@ def known_truth(scan: Scan, truth: ArrayLike | None) -> np.ndarray:
     return scan.truth
 
 
+def root_mean_square(values: np.ndarray) -> float:
+    sizes = np.abs(values)
+    return float(sizes.max() * np.sqrt(np.mean((sizes / sizes.max()) ** 2)))
+
+
 def real_value(image: np.ndarray) -> np.ndarray:
     """What intervals and convergence maps describe: a real image, or a complex one's magnitude."""
     return np.abs(image) if np.iscomplexobj(image) else image
@@ -194,7 +211,10 @@ def numeric(name: str, values: ArrayLike) -> np.ndarray:
         raise InputError(f"{name} is not a rectangular array") from error
     if array.dtype.kind not in "iufc":
         raise InputError(f"{name} must hold numbers, not values of type {array.dtype}")
-    return np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    copy = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    if isinstance(values, np.ma.MaskedArray):  # what it hides must not be read
+        copy[np.ma.getmaskarray(values)] = np.nan
+    return copy
 
 
 def finite(name: str, values: ArrayLike) -> np.ndarray:

@@ -21,6 +21,7 @@ from sparsescan.scans.base import (
 from sparsescan.scans.centre import low_resolution_window
 from sparsescan.scans.coils import espirit, mix_coils, whitening_matrix
 from sparsescan.scans.fourier import PLANE, complex_noise, to_image, to_kspace
+from sparsescan.scans.gaps import unmarked_gaps
 from sparsescan.scans.noise import (
     checked_profile,
     estimate_noise_covariance,
@@ -61,7 +62,7 @@ class KSpace(Scan):
             mask keeps whole rows, or (ky, 1) if whole columns. Left out: even for one coil, and
             estimated for many.
         virtual_coils: Compress to this many coils inside the fit, for speed.
-        estimated: Which of the three calibrations above came from the data. `calibrated` sets it.
+        estimated: Private. `calibrated` lists here the calibrations that came from the data.
     """
 
     mask: np.ndarray = None  # type: ignore[assignment]
@@ -92,6 +93,10 @@ class KSpace(Scan):
         self._set(data=measured_only("k-space", data, self.plane_mask))
         self._check_calibration()
         self._check_common_fields()
+        self._warn_of_problems()
+
+    def problems(self) -> tuple[str, ...]:
+        return unmarked_gaps(self.data, self.plane_mask)
 
     def _check_calibration(self) -> None:
         coils = self.num_coils

@@ -23,7 +23,7 @@ def variable_density_points(
     shape: tuple[int, int], share: float, *, centre: int | None = None, seed: int = 0
 ) -> np.ndarray:
     """Points of k-space: a full square within `centre` of the middle, then fewer outwards."""
-    count = _count(shape[0] * shape[1], share)
+    count = _count(_area(shape), share)
     default = max(1, int(0.2 * np.sqrt(count)))
     centre = default if centre is None else whole_number("centre", centre, 0)
     rows, columns = np.meshgrid(*(np.abs(offsets(size)) for size in shape), indexing="ij")
@@ -33,13 +33,14 @@ def variable_density_points(
 
 def uniform_samples(shape: tuple[int, int], share: float, *, seed: int = 0) -> np.ndarray:
     """RF samples chosen uniformly at random."""
-    return _fill(np.zeros(shape, bool), np.ones(shape), _count(shape[0] * shape[1], share), seed)
+    count = _count(_area(shape), share)
+    return _fill(np.zeros(shape, bool), np.ones(shape), count, seed)
 
 
 def skipped_lines(shape: tuple[int, int], share: float, *, seed: int = 0) -> np.ndarray:
     """A share √share of the RF lines, each with its own random samples: `share` in all."""
+    total = _count(_area(shape), share)
     depth, lines = shape
-    total = _count(depth * lines, share)
     kept_lines = max(1, round(np.sqrt(share) * lines))
     kept_depths = int(np.clip(round(total / kept_lines), 1, depth))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
@@ -58,6 +59,12 @@ def projection_matrix(
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     entries = rng.standard_normal((depth, _count(whole_number("depth", depth, 1), share)))
     return np.linalg.qr(entries if kind == "gaussian" else np.sign(entries))[0].T
+
+
+def _area(shape: tuple[int, int]) -> int:
+    if np.shape(shape) != (2,):
+        raise InputError(f"shape must be a pair of sizes, such as (256, 128), not {shape!r}")
+    return whole_number("shape[0]", shape[0], 1) * whole_number("shape[1]", shape[1], 1)
 
 
 def _count(size: int, share: float) -> int:

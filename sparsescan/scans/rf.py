@@ -1,6 +1,5 @@
 """Ultrasound: RF images sampled through a mask, or through a projection of each line."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,15 +9,23 @@ import numpy as np
 import scipy.signal
 
 from sparsescan._pytree import Array, pytree
-from sparsescan.errors import InputError, ReliabilityWarning
+from sparsescan.errors import InputError
 from sparsescan.scans.base import Scan, checked_mask, finite, measured_only, numeric
+from sparsescan.scans.echoes import (
+    Echoes,
+    is_masked_envelope,
+    is_projected_envelope,
+    masked_echoes,
+    projected_echoes,
+)
 from sparsescan.scans.fourier import complex_noise
+from sparsescan.scans.gaps import unmarked_gaps
 from sparsescan.scans.patterns import skipped_lines
 
 _FEWEST_LINES_TO_HOLD_OUT = 16
-ENVELOPE_PROBLEM = (
-    "The samples are never negative and do not oscillate with depth, so this looks like an "
-    "envelope or B-mode image. The ultrasound models need RF or IQ data."
+_ENVELOPE_PROBLEM = (
+    "The image keeps one sign and does not oscillate with depth, so it looks like an envelope or "
+    "B-mode image. The ultrasound models need RF or IQ data."
 )
 
 
@@ -66,7 +73,13 @@ class ProjectionOperator:
 
 class _RFScan(Scan):
     default_model = "speckle"
-    value_name = "RF value"
+
+    @property
+    def value_name(self) -> str:
+        return "IQ value" if np.iscomplexobj(self.data) else "RF value"
+
+    def scored(self, image: np.ndarray) -> np.ndarray:
+        return image
 
     def predict(self, image: np.ndarray) -> np.ndarray:
         return image
@@ -100,20 +113,15 @@ class RFSamples(_RFScan):
             )
         self._set(data=measured_only("RF image", data, mask), mask=mask)
         self._check_common_fields()
-        if self.problems():
-            warnings.warn(ENVELOPE_PROBLEM, ReliabilityWarning, stacklevel=3)
+        self._warn_of_problems()
+
+    def echoes(self) -> Echoes:
+        return masked_echoes(self.data, self.mask)
 
     def problems(self) -> tuple[str, ...]:
-        values = self.data[self.mask]
-        if np.iscomplexobj(values) or len(values) < 32 or values.min() < 0:
-            return ()
-        # RF with an offset is never negative either, but half a period apart it anticorrelates.
-        centred = (self.data - values.mean()) * self.mask
-        for lag in range(1, min(17, len(centred))):
-            pairs = (self.mask[lag:] & self.mask[:-lag]).sum()
-            if (centred[lag:] * centred[:-lag]).sum() < -0.3 * pairs * values.var():
-                return ()
-        return (ENVELOPE_PROBLEM,)
+        is_envelope = is_masked_envelope(self.data, self.mask)
+        # A B-mode image is zero wherever it is dark.
+        return (_ENVELOPE_PROBLEM,) if is_envelope else unmarked_gaps(self.data, self.mask)
 
     @property
     def image_shape(self) -> tuple[int, int]:
@@ -188,10 +196,16 @@ class RFProjections(_RFScan):
                 f"not {data.shape} and {matrix.shape}"
             )
         if len(matrix) != len(data):
-            hint = "; the matrix looks transposed" if matrix.shape[1] == len(data) else ""
+            hint = "; the data look transposed" * (data.shape[1] == len(matrix))
+            hint = "; the matrix looks transposed" if matrix.shape[1] == len(data) else hint
             raise InputError(
                 f"the matrix has shape {matrix.shape}, but data of shape {data.shape} need one "
                 f"with {len(data)} rows{hint}"
+            )
+        if len(matrix) > matrix.shape[1]:
+            raise InputError(
+                f"the matrix of shape {matrix.shape} has more projections than depths, so its rows "
+                "cannot be independent; it may be transposed, or the scan is not undersampled"
             )
         if (rank := np.linalg.matrix_rank(matrix, rtol=1e-6)) < len(matrix):
             raise InputError(
@@ -200,6 +214,13 @@ class RFProjections(_RFScan):
             )
         self._set(data=data, matrix=matrix)
         self._check_common_fields()
+        self._warn_of_problems()
+
+    def echoes(self) -> Echoes:
+        return projected_echoes(self.data, self.matrix)
+
+    def problems(self) -> tuple[str, ...]:
+        return (_ENVELOPE_PROBLEM,) * is_projected_envelope(self.echoes(), self._pseudo_inverse)
 
     @property
     def image_shape(self) -> tuple[int, int]:

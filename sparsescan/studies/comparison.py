@@ -73,6 +73,11 @@ def compare(
                 tree = reconstruct(training, model, settings, progress=False)
                 if tree.attrs["cut_short"] != "no":
                     raise KeyboardInterrupt
+                if "image_draws" not in tree.children:
+                    raise InputError(
+                        f"a method='map' fit of '{label}' has no uncertainty, so it cannot be "
+                        "scored; compare with method='mcmc'"
+                    )
                 residuals, densities[label][held] = _score(tree, scan, held)
                 misfits[label] += np.sum(np.abs(residuals) ** 2)
                 problems[label] += [

@@ -23,7 +23,7 @@ from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whol
 from sparsescan.inference.runner import progress_bar
 from sparsescan.io.files import PathLike, atomic_path, check_destination
 from sparsescan.io.results import write_result
-from sparsescan.scans.base import Scan, real_value
+from sparsescan.scans.base import Scan
 from sparsescan.studies.plan import Cell, Study
 
 _SCORES = ("nrmse", "psnr", "ssim", "coverage")
@@ -195,7 +195,7 @@ def _reconstruct_cell(cell: Cell, keep_fits: bool) -> _Outcome:
 def _scores(
     scan: Scan, truth: np.ndarray, image: np.ndarray, tree: xr.DataTree | None
 ) -> dict[str, float]:
-    pair = real_value(scan.complete(image)), real_value(truth)
+    pair = scan.scored(scan.complete(image)), scan.scored(truth)
     scores = {"nrmse": metrics.nrmse(*pair), "psnr": metrics.psnr(*pair)}
     if min(truth.shape) >= metrics.SSIM_WINDOW:
         scores["ssim"] = metrics.ssim(*pair)

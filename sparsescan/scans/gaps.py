@@ -5,6 +5,8 @@ import numpy as np
 _FEWEST_IN_LINE = 8
 _SMALLEST_SHARE_OF_ZEROS = 0.005
 SMALLEST_SHARE_OF_NAN = 0.05
+# Real RF has blanked regions and dead lines, so some zeros under a mask are no error.
+MOST_BLANK = 0.2
 
 
 def strength(data: np.ndarray) -> np.ndarray:
@@ -44,6 +46,19 @@ def padding(sizes: np.ndarray) -> np.ndarray:
         return (np.cumsum(filled) > 0) & (np.cumsum(filled[::-1])[::-1] > 0)
 
     return ~np.outer(inside(1), inside(0))
+
+
+def unmarked_gaps(data: np.ndarray, mask: np.ndarray) -> tuple[str, ...]:
+    """The problem of a zero-filled scan whose mask was forgotten, if it has it."""
+    sizes = strength(data)
+    inside = mask & ~padding(sizes)
+    share = find_gaps(sizes, inside).sum() / inside.sum()
+    if share <= MOST_BLANK:
+        return ()
+    return (
+        f"{share:.0%} of the values marked as measured are exactly zero. If they were not "
+        "measured, pass a mask that leaves them out.",
+    )
 
 
 def compact(mask: np.ndarray) -> np.ndarray:
