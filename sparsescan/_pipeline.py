@@ -17,6 +17,7 @@ from sparsescan._tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
 from sparsescan._version import __version__
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
+from sparsescan.diagnostics.verdict import is_nearly_converged
 from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain, Moments, parameter_means
 from sparsescan.inference.engine import Engine, Estimate
@@ -28,6 +29,8 @@ from sparsescan.models.base import Model
 from sparsescan.scans.base import Scan
 
 _LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")
+# A run of the default length that narrowly fails goes on, by half that length at a time.
+_MOST_EXTENSIONS = 4
 
 
 def reconstruct(
@@ -76,6 +79,12 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
     if earlier is not None:
         chains = [restore_chain(earlier, i, fresh, engine) for i, fresh in enumerate(chains)]
     finished = runner.run(chains, num_samples, progress)
+    for _ in range(0 if asked.num_samples else _MOST_EXTENSIONS):
+        if not (finished and is_nearly_converged(_hyperparameter_draws(chains))):
+            break
+        num_samples += plan.num_samples // 2
+        settings = replace(settings, num_samples=num_samples)
+        finished = runner.run(chains, num_samples, progress)
 
     estimate = engine.mode(engine.fixed() | parameter_means(chains), chains)
     groups = chain_groups(chains, engine)
@@ -99,6 +108,14 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
         if log_likelihood is not None:
             tree["log_likelihood"] = xr.DataTree(log_likelihood)
     return tree
+
+
+def _hyperparameter_draws(chains: list[Chain]) -> list[np.ndarray]:
+    rows = [[[r.stats["lp"], *r.parameters.values()] for r in chain.records] for chain in chains]
+    return [
+        np.array([[draw[place] for draw in chain] for chain in rows])
+        for place in range(len(rows[0][0]))
+    ]
 
 
 def _moments(chains: list[Chain]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -133,7 +150,7 @@ def _assemble(
 ) -> xr.DataTree:
     model = engine.model
     images = {
-        name: image * np.float64(engine.bound.scale)
+        name: image * engine.bound.live * np.float64(engine.bound.scale)
         if name == "sd"
         else engine.in_input_units(image)
         for name, image in images.items()

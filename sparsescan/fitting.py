@@ -54,7 +54,8 @@ def fit(
         method: "mcmc" for the posterior, or "map" for a point estimate.
         num_chains: Chains, started apart and run side by side.
         num_warmup: Steps to discard from each chain. Left out: the model's default.
-        num_samples: Draws from each chain. Left out: the model's default.
+        num_samples: Draws from each chain. Left out: the model's default, and up to three times
+            that if the chains narrowly fail their checks.
         seed: The same seed gives the same result.
         progress: Show a progress bar.
         kernel: The sampler, where the model has several.
@@ -166,7 +167,7 @@ class Fit:
         return draws.predictive_interval(self.idata, self.scan, prob)
 
     def error(self, truth: ArrayLike | None = None) -> float:
-        """NRMSE of the magnitude or RF value against the full scan's, measured samples put back."""
+        """NRMSE of the MRI magnitude, or the RF or IQ value, with the measured samples put back."""
         return panels.error_of(self.scan, self.image, known_truth(self.scan, truth))
 
     def region(self, region: Any, prob: float = 0.9) -> regions.RegionSummary:

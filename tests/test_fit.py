@@ -1,5 +1,6 @@
 import os
 import signal
+from dataclasses import replace
 
 import arviz_stats
 import jax
@@ -9,8 +10,11 @@ import pytest
 import xarray as xr
 
 import sparsescan as ss
+from sparsescan.diagnostics.verdict import is_nearly_converged
 from sparsescan.inference import runner
+from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain
+from sparsescan.inference.lorentzian import LorentzianEngine
 
 
 def magnitudes(fit):
@@ -51,9 +55,6 @@ def test_a_seed_fixes_the_result_whatever_the_number_of_threads(head, monkeypatc
 
 
 def test_chains_start_apart(head):
-    from sparsescan.inference.base import Settings
-    from sparsescan.inference.lorentzian import LorentzianEngine
-
     plan = LorentzianEngine(ss.models.Lorentzian(), head, Settings()).plan()
     widths = [plan.start(chain, np.random.default_rng(chain))["width_real"] for chain in range(4)]
     assert max(widths) > 3 * min(widths)
@@ -92,6 +93,25 @@ def test_a_tight_cap_changes_no_verdict_on_the_pixels(head, head_fit, tmp_path):
     assert (finished.idata["image_convergence/r_hat"] > 1.05).mean() > 0.1
     assert finished.diagnose().figures[share] == head_fit.diagnose().figures[share] < 0.01
     assert any("1024 random pixels" in note for note in finished.diagnose().notes)
+
+
+def test_a_default_run_that_narrowly_fails_goes_on_as_a_longer_one_would(head, monkeypatch):
+    plan = LorentzianEngine.plan
+    monkeypatch.setattr(LorentzianEngine, "plan", lambda it: replace(plan(it), num_samples=100))
+    assert not short_fit(head, num_samples=100).diagnose().ok
+    fit = ss.fit(head, progress=False)
+    length = fit.idata["posterior"].sizes["draw"]
+    assert length in (150, 200, 250, 300)
+    np.testing.assert_array_equal(fit.mmse, short_fit(head, num_samples=length).mmse)
+
+
+def test_only_a_narrow_failure_is_worth_more_draws():
+    white = np.random.default_rng(0).normal(size=(4, 400))
+    slow, apart = np.repeat(white[:, :16], 25, axis=1), white + np.arange(4)[:, None]
+    assert not is_nearly_converged([white, np.ones((4, 400))])
+    assert is_nearly_converged([white, slow])
+    assert not is_nearly_converged([slow, apart])
+    assert not is_nearly_converged([slow[:1]])
 
 
 def test_ctrl_c_returns_the_draws_so_far_and_the_run_can_be_finished(head, head_fit, monkeypatch):
@@ -217,6 +237,8 @@ def test_region_questions_use_joint_draws(head_fit):
     first, second = np.s_[12:16, 12:16], np.s_[12:16, 13:17]
     sizes = magnitudes(head_fit).values.reshape(-1, 32, 32)
     means = [sizes[:, *region].mean(axis=(1, 2)) for region in (first, second)]
+    with pytest.raises(ValueError, match="ranges or pixels"):
+        head_fit.region(((12, 16), (12, 16)))
     summary = head_fit.region(first)
     assert (summary.mean, summary.sd) == pytest.approx(
         (means[0].mean(), means[0].std(ddof=1)), rel=1e-4

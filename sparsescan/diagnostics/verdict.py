@@ -1,6 +1,6 @@
 """Whether a result can be trusted, and what to do if not."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from html import escape
 
@@ -16,6 +16,8 @@ ESS_LIMIT = 100
 # Among thousands of values, a few pass any limit by chance.
 ALLOWED_SHARE = 0.01
 DISPUTED_GAP = 0.5
+# Chains further apart than this will not meet by running a little longer.
+_HOPEFUL_R_HAT = 1.2
 _MORE_DRAWS = "Continue the run with fit.extend(), or fit again with a larger num_samples."
 
 
@@ -85,6 +87,19 @@ def diagnose(tree: xr.DataTree) -> Diagnosis:
                 f"{share:.0%} of NUTS's paths ran to their full length, which slows mixing."
             )
     return Diagnosis(problems, notes, figures)
+
+
+def is_nearly_converged(draws: Iterable[np.ndarray]) -> bool:
+    """Whether (chain, draw, ...) values fail the checks, but so narrowly that more may pass."""
+    fails = False
+    for values in draws:
+        maps = convergence_maps(values)
+        r_hat = np.nan_to_num(maps["r_hat"], nan=1.0)
+        if np.mean(r_hat > _HOPEFUL_R_HAT) > ALLOWED_SHARE or len(values) < 2:
+            return False
+        is_scarce = values.ndim == 2 and min(maps["ess_bulk"], maps["ess_tail"]) < ESS_LIMIT
+        fails |= bool(is_scarce or np.mean(r_hat > R_HAT_LIMIT) > ALLOWED_SHARE)
+    return fails
 
 
 def _run_problems(tree: xr.DataTree) -> Iterator[str]:
