@@ -120,7 +120,13 @@ def fit_figures(scan: ss.scans.Scan, model: str, options: dict[str, Any]) -> dic
     fit, seconds = timed(ss.fit, scan, model, progress=False, **options)
     diagnosis = fit.diagnose()
     print(diagnosis.figures, *diagnosis.problems, sep="\n")
-    return {"NRMSE": fit.error(), "passes diagnose": diagnosis.ok, "seconds": seconds}
+    bounds = fit.predictive_interval(0.9)
+    return {
+        "NRMSE": fit.error(),
+        "90% coverage": scan.coverage(*bounds, scan.truth),
+        "passes diagnose": diagnosis.ok,
+        "seconds": seconds,
+    }
 
 
 def cold_fit(scan: ss.scans.Scan, model: str, **options: Any) -> dict[str, Any]:

@@ -114,7 +114,7 @@ def conjugate_gradients(engine) -> tuple[str, float, str, float]:
 
 
 def gradient(engine) -> tuple[str, float, str, float]:
-    coordinates = jax.device_put(engine.plan().data.unwhiten)
+    coordinates = jax.device_put(engine._mode.coordinates)
     density, position = jax.device_put(engine.density), np.zeros(len(coordinates.centre))
     seconds = fastest(
         lambda: jax.block_until_ready(energy_and_gradient(position, density, coordinates)), 20

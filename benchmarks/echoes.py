@@ -100,11 +100,8 @@ def posteriors() -> None:
 
 
 def large_posteriors() -> None:
-    """`sbl` runs short. Its whole run would add at most `image_memory`, for the draws."""
     scan = projected(rf_crop("curvilinear", 1032, 256), 0.4)
-    timed_fits(
-        "echoes-large", [(scan, "speckle", {}), (scan, "sbl", {"num_warmup": 6, "num_samples": 6})]
-    )
+    timed_fits("echoes-large", [(scan, "speckle", {}), (scan, "sbl", {})])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import scipy.fft
 from helpers import assert_mean_matches, complex_normal
@@ -9,6 +10,8 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import sparsescan as ss
+from sparsescan.inference.laplace import Affine, Quadratic
+from sparsescan.inference.softened import softened_scalar
 from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.vecchia import Neighbourhoods
 from sparsescan.models import Speckle, tiles
@@ -159,6 +162,27 @@ def test_the_posterior_of_projections_converges_and_shows_what_it_learned(tmp_pa
     assert fit.error() < 0.4 * ss.metrics.nrmse(scan.direct_image(), rf)
     assert (fit.idata["model_maps/spectrum_db_sd"] > 0).all()
     assert "Envelope (dB)" in fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_softened_noise_has_the_jacobian_that_it_claims(double_precision):
+    rng = np.random.default_rng(0)
+    centres = {"before": rng.normal(size=2), "noise": np.array(-3.0), "after": rng.normal(size=1)}
+    mode, root = (
+        Affine.of(centres, {n: np.ones(v.size) for n, v in centres.items()}),
+        rng.normal(size=(4, 9)),
+    )
+    energy = Quadratic(np.zeros(4), root @ root.T)
+    softened = softened_scalar(mode, energy, "noise", dist.LogNormal(-3.5, 1), 0.5)
+
+    def sites(position):
+        return jax.numpy.hstack([softened(position)[name] for name in centres])
+
+    np.testing.assert_allclose(sites(np.zeros(4)), mode.centre)
+    gaps = [
+        np.linalg.slogdet(jax.jacobian(sites)(position))[1] - softened.log_jacobian(position)
+        for position in 2 * rng.normal(size=(5, 4))
+    ]
+    np.testing.assert_allclose(gaps, gaps[0])
 
 
 @pytest.mark.parametrize("parts", [1, 2])

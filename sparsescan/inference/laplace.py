@@ -1,4 +1,4 @@
-"""The mode of a numpyro model, and coordinates whitened by the curvature there."""
+"""The mode of a numpyro model, the curvature there, and affine coordinates."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -46,6 +46,10 @@ class Affine:
 
     def __call__(self, position: Array) -> Values:
         return self._sites(self.centre + self.move(position))
+
+    def log_jacobian(self, position: Array) -> float:
+        """Up to a constant."""
+        return 0.0
 
     def at_centre(self) -> Values:
         return self._sites(self.centre)
@@ -103,8 +107,15 @@ def find_mode(density: Any, coordinates: Affine, tolerance: float, max_iteration
     return Mode(centred, bool(slope <= tolerance), np.array(path))
 
 
-def whitened_at_mode(density: Any, coordinates: Affine) -> Affine:
-    """Coordinates in which the curvature at the centre is the identity.
+class Quadratic(NamedTuple):
+    """The energy's slope and curvature in the unconstrained sites."""
+
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+def quadratic_at_centre(density: Any, coordinates: Affine, added: Values) -> Quadratic:
+    """`added` has further curvature for some of the sites.
 
     The curvature comes from differences of gradients, which reuse `find_mode`'s compiled code.
     """
@@ -116,8 +127,12 @@ def whitened_at_mode(density: Any, coordinates: Affine) -> Affine:
 
     size = len(coordinates.centre)
     shifted = np.array(thread_map(gradient, _DIFFERENCE_STEP * np.eye(size)))
-    curvature = (shifted - gradient(np.zeros(size))) / _DIFFERENCE_STEP
-    # No way is taken to be much wider than a standard normal prior would make it.
+    slope = gradient(np.zeros(size))
+    curvature = (shifted - slope) / _DIFFERENCE_STEP
     rough = np.linalg.inv(coordinates.root)
     curvature = rough.T @ np.nan_to_num(curvature + curvature.T) @ rough / 2
-    return replace(coordinates, root=inverse_root(curvature, floor=0.5))
+    sites = coordinates.at_centre()
+    curvature += scipy.linalg.block_diag(
+        *(added.get(name, np.zeros((value.size, value.size))) for name, value in sites.items())
+    )
+    return Quadratic(slope @ rough, curvature)

@@ -101,6 +101,9 @@ class _FourierWhitening:
         moves["image"] = jnp.fft.irfft2(jnp.fft.rfft2(position["image"]) * self.spectrum, shape)
         return {name: self.centres[name] + move for name, move in moves.items()}
 
+    def log_jacobian(self, position: Values) -> float:
+        return 0.0
+
     def position(self, sites: Values) -> Values:
         moves = {name: value - self.centres[name] for name, value in sites.items()}
         image = np.fft.irfft2(

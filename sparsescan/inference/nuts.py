@@ -21,7 +21,7 @@ _DELIBERATE_DEPTH = 4
 
 
 class Whitened(NamedTuple):
-    """A numpyro model, and an affine map from NUTS's coordinates to its unconstrained sites."""
+    """A numpyro model, and a map, with a `log_jacobian`, from NUTS's coordinates to its sites."""
 
     density: Any
     unwhiten: Any
@@ -79,7 +79,7 @@ class WhitenedNUTS(Sampler):
     def kernel(self, data: Any) -> NUTS:
         def potential(position: Any) -> jax.Array:
             energy = potential_energy(data.density, (), {}, data.unwhiten(position))
-            return energy - self.log_jacobian(position, data)
+            return energy - data.unwhiten.log_jacobian(position)
 
         return SteadyNUTS(
             potential_fn=potential,
@@ -87,10 +87,6 @@ class WhitenedNUTS(Sampler):
             max_tree_depth=self.max_tree_depth,
             target_accept_prob=self.target_accept_prob,
         )
-
-    def log_jacobian(self, position: Any, data: Any) -> Any:
-        """Of `unwhiten`, up to a constant. A subclass whose map is not affine must give it."""
-        return 0.0
 
     def sites(self, state: Any, data: Any) -> Values:
         """The model's latent and deterministic sites at a state."""

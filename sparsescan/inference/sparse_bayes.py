@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 
-from sparsescan._pytree import Array, pytree
+from sparsescan._pytree import Array
 from sparsescan.inference import tmsbl
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engine import Engine, Estimate
 from sparsescan.inference.laplace import Affine, find_mode
 from sparsescan.inference.nuts import WhitenedNUTS, unconstrained
+from sparsescan.inference.softened import SPREAD, Softened, inverse_softplus
 from sparsescan.models.base import inside_support, is_inferred
 from sparsescan.models.kronecker import ar1_matrix
 from sparsescan.models.sparse_bayes import SOURCE_LOG_SD, SparseBayesDensity
@@ -24,7 +25,6 @@ _NAMES = ("source_variance", "correlation", "noise_variance")
 _TOLERANCE = 1e-2
 # From this many lines, each source variance's likelihood is nearly Gaussian in the variance itself.
 _MANY_LINES = 100
-_SOFTENED_SPREAD = 1.5
 
 
 class EchoPosterior(NamedTuple):
@@ -96,30 +96,6 @@ class _Sampler(WhitenedNUTS):
         return ImageDraw(
             draw @ data.placement, maps, mean @ data.placement, jnp.isfinite(draw).all()
         )
-
-
-@pytree
-class _Softened:
-    """Coordinates in which γ = scale · softplus(w), with w given by `affine`.
-
-    In log γ, a weak source has a long tail on one side and a wall on the other, which makes NUTS's
-    steps short and its paths long. w is like log γ in the tail, and like γ at the wall.
-    """
-
-    affine: Affine
-    scales: Array
-
-    def __call__(self, position: Array) -> Values:
-        sites = self.affine(position)
-        sources = self.scales * jax.nn.softplus(sites["source_variance"])
-        return sites | {"source_variance": jnp.log(sources)}
-
-
-@dataclass(frozen=True)
-class _SoftenedSampler(_Sampler):
-    def log_jacobian(self, position: Array, data: _Data) -> jax.Array:
-        soft = data.unwhiten.affine(position)["source_variance"]
-        return jnp.sum(jax.nn.log_sigmoid(soft) - jnp.log(jax.nn.softplus(soft)))
 
 
 class SparseBayesEngine(Engine):
@@ -200,17 +176,16 @@ class SparseBayesEngine(Engine):
             sampled = _Data(density, coordinates, self._placement)
             return Plan(_Sampler(7, 0.15), sampled, coordinates.scatter, "nuts", 100, 300, 3)
         sampled = _Data(density, self._softened(values), self._placement)
-        return Plan(_SoftenedSampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 330, 3)
+        return Plan(_Sampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 330, 3)
 
-    def _softened(self, values: Values) -> _Softened:
+    def _softened(self, values: Values) -> Softened:
         centres, information, explained = self._rough_posterior(values)
         # The likelihood's standard deviation of γ is γ √(2 / lines) / explained.
-        ratios = (
-            _SOFTENED_SPREAD * np.maximum(explained, 1e-6) * np.sqrt(self.density.data.shape[1] / 2)
-        )
-        centres["source_variance"] = ratios + np.log(-np.expm1(-ratios))  # softplus's inverse
-        information["source_variance"] = np.full(len(ratios), _SOFTENED_SPREAD**-2)
-        return _Softened(Affine.of(centres, information), values["source_variance"] / ratios)
+        ratios = SPREAD * np.maximum(explained, 1e-6) * np.sqrt(self.density.data.shape[1] / 2)
+        centres["source_variance"] = inverse_softplus(ratios)
+        information["source_variance"] = np.full(len(ratios), SPREAD**-2)
+        scales = values["source_variance"] / ratios
+        return Softened(Affine.of(centres, information), scales, {}, "source_variance")
 
     def _coordinates(self, values: Values) -> Affine:
         return Affine.of(*self._rough_posterior(values)[:2])
