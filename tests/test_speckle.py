@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,12 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import sparsescan as ss
+from sparsescan.inference.base import Settings
 from sparsescan.inference.laplace import Affine, Quadratic
 from sparsescan.inference.softened import softened_scalar
+from sparsescan.inference.speckle import SpeckleEngine
 from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
+from sparsescan.inference.speckle_plan import speckle_plan
 from sparsescan.inference.vecchia import Neighbourhoods
 from sparsescan.models import Speckle, tiles
 from sparsescan.models.sample_points import lag_table
@@ -131,6 +136,15 @@ def test_a_known_spectrum_and_envelope_are_recovered(steered):
     assert steered.coverage(*fit.predictive_interval(0.9), steered.truth) == pytest.approx(
         0.9, abs=0.04
     )
+
+
+def test_pilots_move_the_whitening_from_a_centre_far_from_the_bulk(steered, double_precision):
+    engine = SpeckleEngine(Speckle(), steered, Settings())
+    mode = engine._mode.coordinates
+    is_noise = mode.places_of("noise_variance")
+    wrong = replace(mode, centre=mode.centre - 5 * is_noise)
+    plan = speckle_plan(engine._data(), engine.model, steered, wrong, engine.settings)
+    assert abs(plan.data.unwhiten.centre - mode.centre)[is_noise] < 1.5
 
 
 def test_an_unfinished_solve_is_reported(steered):

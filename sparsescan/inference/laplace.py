@@ -51,6 +51,11 @@ class Affine:
         """Up to a constant."""
         return 0.0
 
+    def places_of(self, site: str) -> np.ndarray:
+        """Which of the values in `centre` belong to a site."""
+        sizes = [np.prod(shape, dtype=int) for _, shape in self.layout]
+        return np.repeat([name == site for name, _ in self.layout], sizes)
+
     def at_centre(self) -> Values:
         return self._sites(self.centre)
 

@@ -232,12 +232,13 @@ class LorentzianGibbs(MCMCKernel):
         # XLA vectorises the loop far better with the two parts as separate arrays.
         part_weights = [EdgeWeights(*(edge[part] for edge in weights)) for part in range(2)]
         inverse_masses, zero_filled = tuple(1 / mass), encoding.back_project(encoding.samples)
+        precision = 1 / variance
 
         def leapfrog(step: jax.Array, carry: tuple) -> tuple:
             parts, momenta = carry
             pull = encoding.gram(parts) - zero_filled
             momenta = tuple(
-                momentum - jnp.where(step == 0, 0.5, 1) * (force / variance + edges.apply(part))
+                momentum - jnp.where(step == 0, 0.5, 1) * (force * precision + edges.apply(part))
                 for momentum, force, edges, part in zip(
                     momenta, (pull.real, pull.imag), part_weights, parts, strict=True
                 )

@@ -38,7 +38,7 @@ def nuts_stats(state: Any) -> Values:
     }
 
 
-def unconstrained(prior: Setting, value: float) -> np.ndarray:
+def unconstrained(prior: Setting, value: float | np.ndarray) -> np.ndarray:
     return np.asarray(biject_to(prior.support).inv(value))
 
 

@@ -49,10 +49,8 @@ def inverse_softplus(values: Any) -> Any:
 def softened_scalar(
     mode: Affine, energy: Quadratic, site: str, prior: Any, floor: float
 ) -> Softened:
-    """Whitened coordinates from the curvature at a mode, for a scalar with a LogNormal `prior`."""
-    curvature = energy.curvature
-    sizes = {name: values.size for name, values in mode.at_centre().items()}
-    is_own = np.repeat([name == site for name in sizes], list(sizes.values()))
+    """Whitened coordinates from the `energy` near a mode, for a scalar with a LogNormal `prior`."""
+    curvature, is_own = energy.curvature, mode.places_of(site)
     (log_variance,), cross = mode.centre[is_own], curvature[~is_own][:, is_own][:, 0]
     others = inverse_root(curvature[np.ix_(~is_own, ~is_own)], floor)
     following = -others @ (others.T @ cross)

@@ -1,8 +1,6 @@
 """Inference for speckle: the hyperparameters with the image integrated out, then the image."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,33 +10,15 @@ from sparsescan._threads import thread_map
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engine import Engine, Estimate
-from sparsescan.inference.laplace import Affine, Mode, inverse_root, quadratic_at_centre
-from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS
-from sparsescan.inference.softened import Softened, softened_scalar
+from sparsescan.inference.laplace import Mode
 from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.speckle_mode import speckle_mode, spectrum_at
+from sparsescan.inference.speckle_plan import speckle_plan
 from sparsescan.inference.vecchia import Neighbourhoods
-from sparsescan.models.speckle import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity
+from sparsescan.models.speckle import MaskedSpeckle, SpeckleDensity
 
 _SOLVE_TOLERANCE = 1e-3
-_NEARLY_GAUSSIAN_SAMPLES = 2000
-# No direction is taken to be much wider than a standard normal prior would make it.
-_LEAST_CURVATURE = 0.5
-# Few projections hardly tell noise from a broad spectrum, and chains are slow to trade the two.
-_FEW_PROJECTIONS = 128
-# Outside its band the log spectrum is free below the noise, and meets a steep wall there, which the
-# mode does not show. This much curvature keeps a stretch of it from moving by much over 1 a step.
-_WALL_CURVATURE = 8.0
-# Above this a step is dear, and the posterior so nearly Gaussian that fewer steps will do.
-_MANY_TILES = 300
 _DRAWS_IN_STACK = 10
-
-
-@dataclass(frozen=True)
-class _SpeckleSampler(WhitenedNUTS):
-    def image(self, rng_key: jax.Array, state: Any, data: SpeckleData) -> ImageDraw:
-        stack = conditional_images(rng_key[None], np.ones(1), self.sites(state, data), data)
-        return stack._replace(image=stack.image[0])
 
 
 class SpeckleEngine(Engine):
@@ -46,7 +26,7 @@ class SpeckleEngine(Engine):
     density: SpeckleDensity
 
     def optimise(self) -> Estimate:
-        sites, data, count = self._learned_sites(), self._data(None), self.num_gaussian_draws
+        sites, data, count = self._learned_sites(), self._data(), self.num_gaussian_draws
         stacks = -(-(count + 1) // _DRAWS_IN_STACK)
         numbers = np.arange(stacks * -(-(count + 1) // stacks)).reshape(stacks, -1) - 1
         found = thread_map(lambda some: self._images(sites, some, data), numbers)
@@ -80,42 +60,19 @@ class SpeckleEngine(Engine):
         }
 
     def plan(self) -> Plan:
-        if self.scan.measured.sum() < _NEARLY_GAUSSIAN_SAMPLES:
-            sampler, lengths = _SpeckleSampler(6, 0.2, 0.93), (100, 250, 2)
-        elif isinstance(self.density, MaskedSpeckle):
-            is_dear = self.density.tiles.count > _MANY_TILES
-            sampler = _SpeckleSampler(SHORT_TREE_DEPTH, 0.3)
-            lengths = (25, 155, 3) if is_dear else (30, 200, 3)
-        elif len(self.scan.data) <= _FEW_PROJECTIONS:
-            sampler, lengths = _SpeckleSampler(SHORT_TREE_DEPTH + 1, 0.3, 0.9), (50, 400, 5)
-        else:
-            sampler, lengths = _SpeckleSampler(SHORT_TREE_DEPTH, 0.3, 0.88), (30, 200, 3)
-        data, start = self._data(self._whitened()), self._mode.coordinates.scatter
-        return Plan(sampler, data, start, "nuts", *lengths)
-
-    def _whitened(self) -> Affine | Softened:
-        mode, prior, added = self._mode.coordinates, self.density.prior, {}
-        is_projected = isinstance(self.density, ProjectedSpeckle)
-        if is_projected:
-            added["spectrum_weights"] = _WALL_CURVATURE * np.cov(
-                prior.spectrum_basis[0].T, bias=True
-            )
-        energy = quadratic_at_centre(self.density, mode, added)
-        if is_projected and self.model.noise_variance is None:
-            return softened_scalar(
-                mode, energy, "noise_variance", prior.noise_variance, _LEAST_CURVATURE
-            )
-        return replace(mode, root=inverse_root(energy.curvature, _LEAST_CURVATURE))
+        return speckle_plan(
+            self._data(), self.model, self.scan, self._mode.coordinates, self.settings
+        )
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         sites = {name: value for name, value in means.items() if name not in self.fixed()}
-        mean = self._images(sites, np.array([-1]), self._data(None))
+        mean = self._images(sites, np.array([-1]), self._data())
         return Estimate(np.asarray(mean.image[0]), bool(mean.solved))
 
-    def _data(self, coordinates: Affine | Softened | None) -> SpeckleData:
+    def _data(self) -> SpeckleData:
         tolerance = np.float64(self.settings.tolerance or _SOLVE_TOLERANCE)
         limit = np.int64(self.settings.max_iterations or 2000)
-        return SpeckleData(self._on_device, coordinates, tolerance, limit, self._neighbourhoods)
+        return SpeckleData(self._on_device, None, tolerance, limit, self._neighbourhoods)
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods | None:
