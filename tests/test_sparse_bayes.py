@@ -9,6 +9,7 @@ from jax.scipy.stats import multivariate_normal
 from numpyro.infer import Predictive
 
 import sparsescan as ss
+from sparsescan.inference import tmsbl
 from sparsescan.inference.sparse_bayes import EchoPosterior
 from sparsescan.models import SparseBayes
 from sparsescan.models.kronecker import kronecker_log_density
@@ -82,6 +83,20 @@ def sparse_rows(seed, projections=20, sources=10, correlation=0.97):
     image[depths] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     matrix = ss.scans.projection_matrix(80, projections / 80, seed=seed)
     return ss.RFProjections(matrix @ image, matrix, truth=image), set(depths)
+
+
+def test_a_step_on_many_projections_and_lines_is_the_textbook_one():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(131, 200)), rng.normal(size=(131, 70))
+    sources, lines = rng.lognormal(size=200) * (rng.random(200) < 0.9), line_covariance(0.5, 70)
+    options = {"learned": {"sources"}, "eta": 2, "tolerance": 0, "max_iterations": 1}
+    step = tmsbl.learn(data, matrix, sources=sources, noise=0.1, line_covariance=lines, **options)
+    gain = np.linalg.solve((matrix * sources) @ matrix.T + 0.1 * np.eye(131), matrix * sources).T
+    mean = gain @ data
+    spread = sources * (1 - np.sum(gain * matrix.T, axis=1))
+    expected = np.mean(mean * np.linalg.solve(lines, mean.T).T, axis=1) + spread
+    np.testing.assert_allclose(step.sources, expected, rtol=1e-8)
+    assert step.trace["change"][0] == pytest.approx(np.abs(mean).max())
 
 
 def test_the_evidence_of_msbl_rises_at_every_step():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _PRUNING_THRESHOLD = 1e-10
+_SMALLEST_SPLIT = 64
 
 
 @dataclass(frozen=True)
@@ -51,19 +52,22 @@ def learn(
         except np.linalg.LinAlgError:
             failed = True
             break
-        white_columns, white_data = whitener @ scaled, whitener @ data
+        white_columns, white_data = _lower_product(whitener, scaled), _lower_product(whitener, data)
         # In units of √γ: the rows' means, and the share of each row's variance that is explained.
         standard, explained = (
             white_columns.T @ white_data,
             np.einsum("mn,mn->n", white_columns, white_columns),
         )
-        previous, image = image, np.zeros_like(image)
-        image[active] = np.sqrt(kept)[:, None] * standard
-        changes.append(float(np.abs(image - previous).max()))
+        previous, image = image, np.sqrt(kept)[:, None] * standard
+        if len(active) < len(sources):
+            image, rows = np.zeros_like(previous), image
+            image[active] = rows
+        previous -= image
+        changes.append(float(max(previous.max(), -previous.min())))
         if is_plain:
             log_determinant = count * np.log(2 * np.pi) - 2 * np.log(np.diag(whitener)).sum()
             evidences.append(-(lines * log_determinant + np.sum(white_data**2)) / 2)
-        rows = standard.T if line_whitener is None else line_whitener @ standard.T
+        rows = standard.T if line_whitener is None else _lower_product(line_whitener, standard.T)
         growth = np.ones(len(kept))
         if "sources" in learned:
             growth = np.einsum("sn,sn->n", rows, rows) / lines + np.maximum(1 - explained, 0)
@@ -85,8 +89,26 @@ def learn(
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:
-    """The inverse Cholesky factor. It stays in NumPy, whose BLAS threads fight SciPy's."""
-    inverse = np.linalg.inv(np.linalg.cholesky(covariance))
-    if not np.isfinite(np.diag(inverse)).all():
-        raise np.linalg.LinAlgError
+    """The inverse Cholesky factor, by halves, which leaves most of the work to matrix products.
+
+    It stays in NumPy, whose BLAS threads fight SciPy's, and which has no triangular solve.
+    """
+    if len(covariance) <= _SMALLEST_SPLIT:
+        inverse = np.linalg.inv(np.linalg.cholesky(covariance))
+        if not np.isfinite(np.diag(inverse)).all():
+            raise np.linalg.LinAlgError
+        return inverse
+    half, inverse = len(covariance) // 2, np.zeros_like(covariance)
+    inverse[:half, :half] = first = _inverse_root(covariance[:half, :half])
+    cross = covariance[half:, :half] @ first.T
+    inverse[half:, half:] = second = _inverse_root(covariance[half:, half:] - cross @ cross.T)
+    inverse[half:, :half] = -second @ (cross @ first)
     return inverse
+
+
+def _lower_product(lower: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """lower @ values, skipping the quarter of `lower` that is all zero."""
+    half, product = len(lower) // 2, np.empty(values.shape)
+    np.matmul(lower[:half, :half], values[:half], out=product[:half])
+    np.matmul(lower[half:], values, out=product[half:])
+    return product
