@@ -136,4 +136,8 @@ class SparseBayes(Model):
             ),
             self._setting("correlation", scale, dist.Uniform(-1.0, 1.0)),
         )
-        return BoundModel(density, scale, echoes.notes, echoes.offset / scale)
+        note = (
+            "The echoes are taken to come from few depths. For tissue speckle they do not, and the "
+            "intervals can be far too narrow; 'speckle' suits it better."
+        )
+        return BoundModel(density, scale, (*echoes.notes, note), echoes.offset / scale)
