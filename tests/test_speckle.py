@@ -20,7 +20,7 @@ from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.speckle_plan import speckle_plan
 from sparsescan.inference.vecchia import Neighbourhoods
 from sparsescan.models import Speckle, tiles
-from sparsescan.models.sample_points import lag_table
+from sparsescan.models.modulated import LagTables
 
 
 def tiny_scan(kind):
@@ -33,11 +33,15 @@ def tiny_scan(kind):
 
 def random_sites(density):
     rng, prior = np.random.default_rng(1), density.prior
-    bases = {"spectrum_weights": prior.spectrum_basis, "envelope_weights": prior.envelope_basis}
-    sites = {
-        name: 0.5 * rng.normal(size=[b.shape[1] for b in basis]) for name, basis in bases.items()
-    }
-    return sites | {"signal_variance": 1.3, "noise_variance": 0.2}
+    sites = {"signal_variance": 1.3, "noise_variance": 0.2}
+    # The phase is levelled, so only large weights bend it on so small an image.
+    for name, size in {"spectrum": 0.5, "envelope": 0.5, "phase": 30, "background": 0.5}.items():
+        if (basis := getattr(prior, f"{name}_basis")) is not None:
+            sites[f"{name}_weights"] = size * rng.normal(size=[b.shape[1] for b in basis])
+    if prior.background_basis is not None:
+        sites["background_variance"] = 0.4
+        assert handlers.substitute(density.texture, sites)().phase.std() > 0.2
+    return sites
 
 
 def real_parts(values):
@@ -49,13 +53,13 @@ def dense_maps(density, scan, sites):
     parts = 1 + density.is_complex
 
     def simulate(white):
-        values = sites | {"white": white.reshape(parts, *density.field_shape) / np.sqrt(parts)}
+        values = sites | {"white": white.reshape(density.white_shape)}
         image = handlers.trace(handlers.substitute(density.joint, values)).get_trace()["image"][
             "value"
         ]
         return real_parts(image.ravel()), real_parts(scan.operator().forward(image)[scan.measured])
 
-    to_image, to_data = jax.jacfwd(simulate)(np.zeros(parts * np.prod(density.field_shape)))
+    to_image, to_data = jax.jacfwd(simulate)(np.zeros(np.prod(density.white_shape)))
     noise = sites["noise_variance"] / parts * np.eye(len(to_data))
     return to_image, to_data, to_data @ to_data.T + noise
 
@@ -205,17 +209,20 @@ def test_the_preconditioner_is_the_precision_where_every_earlier_sample_is_a_nei
 ):
     rng = np.random.default_rng(0)
     mask, spectrum = ss.scans.uniform_samples((8, 6), 0.6 / parts), rng.lognormal(size=(12, 10))
-    envelope, image = rng.lognormal(size=(8, 6)), complex_normal(rng, (8, 6)) * mask
-    lags = np.fft.ifft2(spectrum)
-    lags, image = (lags, image) if parts == 2 else (lags.real, image.real)
+    amplitude, image = complex_normal(rng, (8, 6)), complex_normal(rng, (8, 6)) * mask
+    background = rng.lognormal(size=(12, 1)) * np.ones(10)
+    seen = np.asarray if parts == 2 else np.real
+    field, background, image = np.fft.ifft2(spectrum), np.fft.ifft2(background), seen(image)
     rows, columns = np.nonzero(mask)
-    covariance = lags[rows[:, None] - rows, columns[:, None] - columns]
-    covariance = np.outer(envelope[mask], envelope[mask]) * covariance + 0.1 * np.eye(len(rows))
+    lags = rows[:, None] - rows, columns[:, None] - columns
+    covariance = np.outer(amplitude[mask], amplitude[mask].conj()) * field[lags] + background[lags]
+    covariance = seen(covariance) + 0.1 * np.eye(len(rows))
 
     @jax.jit
-    def preconditioned(near, table):
-        return near.preconditioner(table, (12, 10), envelope, 0.1 / parts, parts)(image)
+    def preconditioned(near, tables):
+        return near.preconditioner(tables, (12, 10), amplitude, parts)(image)
 
-    found = np.asarray(preconditioned(Neighbourhoods.of(mask, parts == 2), lag_table(lags)))
+    tables = LagTables.of(field, background, 0.1, parts == 2)
+    found = np.asarray(preconditioned(Neighbourhoods.of(mask, parts == 2), tables))
     np.testing.assert_allclose(found[mask], parts * np.linalg.solve(covariance, image[mask]), 1e-3)
     assert not found[~mask].any()

@@ -96,8 +96,8 @@ def _curve_panel(title: str, values: np.ndarray, sd: np.ndarray | None, is_spect
         if sd is not None:
             axes.fill_between(places, values - 2 * sd, values + 2 * sd, alpha=0.3, label="±2 sd")
             axes.legend(fontsize=8)
-        if is_spectral:
-            axes.set_xlim(0, 0.5)  # curves come from real RF, whose spectrum is even
+        if is_spectral and np.allclose(values, np.interp(-places, places, values, period=1)):
+            axes.set_xlim(0, 0.5)  # real RF's spectrum is even
         axes.set_xlabel("cycles a sample" if is_spectral else "depth, samples", fontsize=8)
 
     return Panel(title, draw)

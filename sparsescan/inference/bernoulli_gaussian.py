@@ -245,7 +245,8 @@ class BernoulliGaussianEngine(Engine):
         if data.size < _SMALLEST_FOR_SPECKLE:
             return scipy.ndimage.gaussian_filter(np.abs(np.fft.fft2(data)) ** 2, 1.5, mode="wrap")
         # Skipped lines alias the periodogram, and a chain started on an alias stays there.
-        return SpeckleEngine(Speckle(), self.scan, Settings("map")).spectrum(data.shape)
+        # With no phase, the spectrum is the whole image's, and not a local one.
+        return SpeckleEngine(Speckle(phase_sd=0), self.scan, Settings("map")).spectrum(data.shape)
 
     def _start(self, index: int, rng: np.random.Generator) -> Values:
         density = self.density

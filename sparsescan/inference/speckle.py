@@ -15,7 +15,7 @@ from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.speckle_mode import speckle_mode, spectrum_at
 from sparsescan.inference.speckle_plan import speckle_plan
 from sparsescan.inference.vecchia import Neighbourhoods
-from sparsescan.models.speckle import MaskedSpeckle, SpeckleDensity
+from sparsescan.models.speckle_densities import MaskedSpeckle, SpeckleDensity
 
 _SOLVE_TOLERANCE = 1e-3
 _DRAWS_IN_STACK = 10

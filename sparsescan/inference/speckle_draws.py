@@ -13,8 +13,9 @@ from sparsescan.inference.base import ImageDraw, Values
 from sparsescan.inference.compiling import traced_alone
 from sparsescan.inference.conditioning import masked_update
 from sparsescan.inference.solvers import Solution
-from sparsescan.models.sample_points import filtered, white_noise
-from sparsescan.models.speckle import MaskedSpeckle, SpeckleDensity, Texture
+from sparsescan.models.sample_points import white_noise
+from sparsescan.models.speckle_densities import MaskedSpeckle, SpeckleDensity
+from sparsescan.models.speckle_prior import Texture
 
 #: Gives the change in the image that explains a residual.
 Solver = Callable[[jax.Array], Solution]
@@ -41,7 +42,7 @@ def conditional_images(keys: Array, spreads: Array, sites: Values, data: Speckle
 
     def one(inputs: tuple) -> tuple[jax.Array, jax.Array]:
         (field_key, noise_key), spread = jax.random.split(inputs[0]), inputs[1]
-        white = spread * white_noise(field_key, density.field_shape, density.is_complex)
+        white = spread * jax.random.normal(field_key, density.white_shape)
         noise = spread * white_noise(noise_key, density.data.shape, density.is_complex)
         prior_draw = density.colour(texture, white)
         simulated = density.measure(prior_draw)[0] + jnp.sqrt(texture.noise_variance) * noise
@@ -49,26 +50,16 @@ def conditional_images(keys: Array, spreads: Array, sites: Values, data: Speckle
         return prior_draw + solution.value, solution.converged
 
     images, solved = jax.lax.map(one, (keys, spreads))
-    maps = {
-        "spectrum_db": 10 * jnp.log10(jnp.fft.fftshift(texture.spectrum)).squeeze(),
-        "envelope_db": 20 * jnp.log10(texture.envelope).squeeze(),
-    }
-    return ImageDraw(images, maps, solved=solved.all())
+    return ImageDraw(images, texture.maps(), solved=solved.all())
 
 
 def _masked_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
-    envelope, parts = density.live * texture.envelope, 1 + density.is_complex
-    (rows, columns), grid = envelope.shape, density.field_shape
+    amplitude = density.live * texture.amplitude()
     precondition = data.neighbourhoods.preconditioner(
-        density.lag_table(texture), grid, envelope, texture.noise_variance / parts, parts
+        density.lag_tables(texture), density.field_shape, amplitude, 1 + density.is_complex
     )
-
-    def covariance(image: jax.Array) -> jax.Array:
-        padded = jnp.pad(envelope * image, [(0, grid[0] - rows), (0, grid[1] - columns)])
-        return envelope * filtered(padded, texture.spectrum)[:rows, :columns]
-
     return lambda residual: masked_update(
-        covariance,
+        density.image_covariance(texture),
         density.mask,
         texture.noise_variance,
         residual,
@@ -79,13 +70,13 @@ def _masked_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
 
 
 def _projected_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
-    root, length = jnp.linalg.cholesky(density.covariance(texture)), len(texture.spectrum)
+    root, multiply = (
+        jnp.linalg.cholesky(density.covariance(texture)),
+        density.image_covariance(texture),
+    )
 
     def solve(residual: jax.Array) -> Solution:
-        spread = texture.envelope * (density.matrix.T @ cho_solve((root, True), residual))
-        spectrum = texture.spectrum[: length // 2 + 1] * jnp.fft.rfft(spread, length, axis=0)
-        field = jnp.fft.irfft(spectrum, length, axis=0)[: len(spread)]
-        image = density.live * texture.envelope * field
+        image = multiply(density.matrix.T @ cho_solve((root, True), residual))
         return Solution(image, jnp.isfinite(root).all(), jnp.array(1))
 
     return solve

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.optimize
 from numpyro.handlers import substitute
 
-from sparsescan._pytree import Array
 from sparsescan.inference.compiling import jit_for_few_calls
 from sparsescan.inference.laplace import Affine, Mode, find_mode
 from sparsescan.inference.nuts import unconstrained
 from sparsescan.models.base import inside_support, is_inferred
-from sparsescan.models.speckle import MaskedSpeckle, SpeckleDensity, SpecklePrior
+from sparsescan.models.speckle_densities import MaskedSpeckle, SpeckleDensity
+from sparsescan.models.speckle_prior import Basis, SpecklePrior
+from sparsescan.models.tiles import TILE_ASPECT
 from sparsescan.scans.rf import RFProjections, RFSamples
 
 _TOLERANCE = 0.05
@@ -32,18 +33,20 @@ def speckle_mode(
     for name, guess, share in (
         ("signal_variance", 1.0, 0.5),
         ("noise_variance", 1e-3 * getattr(scan, "gain", 1.0) ** 2, 0.005),
+        ("background_variance", 1e-2, 0.025),
     ):
         if is_inferred(setting := getattr(prior, name)):
             centres[name] = unconstrained(setting, inside_support(setting, guess, rng))
             information[name] = 1 + share * count
-    for name, basis, share in (
-        ("spectrum_weights", prior.spectrum_basis, scan.share / 2),
-        ("envelope_weights", prior.envelope_basis, 2.0),
+    for name, basis, gram_of, share in (
+        ("spectrum_weights", prior.spectrum_basis, _even_gram, scan.share / 2),
+        ("envelope_weights", prior.envelope_basis, _even_gram, 2.0),
+        ("phase_weights", prior.phase_basis, _slopes_gram, 2 * scan.share),
+        ("background_weights", prior.background_basis, _even_gram, scan.share / 8),
     ):
-        even = np.ones([len(axis) for axis in basis])
-        gram = _centred_gram(basis, even, _mean(basis, even))
-        centres[name] = np.zeros([axis.shape[1] for axis in basis])
-        information[name] = np.eye(len(gram)) + share * count * gram
+        if basis is not None:
+            centres[name] = np.zeros([axis.shape[1] for axis in basis])
+            information[name] = np.eye(centres[name].size) + share * count * gram_of(basis)
     part, first_limit = density, min(_FIRST_ITERATIONS, max_iterations // 2 + 1)
     if isinstance(density, MaskedSpeckle) and int(density.tiles.count) > 2 * _FIRST_TILES:
         part = replace(density, tiles=replace(density.tiles, count=np.int32(_FIRST_TILES)))
@@ -69,13 +72,22 @@ def _spectrum_at(prior: SpecklePrior, is_complex: bool, weights: jax.Array) -> j
 spectrum_at = jit_for_few_calls(_spectrum_at, static_argnums=(1,))
 
 
-def _mean(basis: tuple[Array, Array], weights: np.ndarray) -> np.ndarray:
+def _even_gram(basis: Basis) -> np.ndarray:
+    even = np.ones([len(axis) for axis in basis])
+    return _centred_gram(basis, even, _mean(basis, even))
+
+
+def _slopes_gram(basis: Basis) -> np.ndarray:
+    """Only a phase's slopes are seen, and more clearly in depth, where correlation runs further."""
+    down, across = (np.diff(axis, axis=0, prepend=axis[:1]) for axis in basis)
+    return TILE_ASPECT**2 * _even_gram((down, basis[1])) + _even_gram((basis[0], across))
+
+
+def _mean(basis: Basis, weights: np.ndarray) -> np.ndarray:
     return (basis[0].T @ weights @ basis[1]).ravel() / weights.size
 
 
-def _centred_gram(
-    basis: tuple[Array, Array], weights: np.ndarray, centre: np.ndarray
-) -> np.ndarray:
+def _centred_gram(basis: Basis, weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The mean of weight · (b − centre)(b − centre)ᵀ, with b the basis functions at a place."""
     down, across = basis
     raw = np.einsum("ra,rb,rc,cd,ce->adbe", down, down, weights, across, across, optimize=True)

@@ -12,7 +12,8 @@ from sparsescan.inference.nuts import SHORT_TREE_DEPTH, WhitenedNUTS, unconstrai
 from sparsescan.inference.runner import pilot_chains
 from sparsescan.inference.softened import Softened, softened_scalar
 from sparsescan.inference.speckle_draws import SpeckleData, conditional_images
-from sparsescan.models.speckle import MaskedSpeckle, Speckle, SpeckleDensity
+from sparsescan.models.speckle import Speckle
+from sparsescan.models.speckle_densities import MaskedSpeckle, SpeckleDensity
 from sparsescan.scans.base import Scan
 
 _NEARLY_GAUSSIAN_SAMPLES = 2000

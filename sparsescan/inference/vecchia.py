@@ -13,6 +13,7 @@ import scipy.spatial
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.inference.solvers import Map
+from sparsescan.models.modulated import LagTables
 from sparsescan.models.sample_points import SamplePoints
 from sparsescan.models.tiles import TILE_ASPECT, sweep_steps
 
@@ -58,17 +59,19 @@ class Neighbourhoods:
         return cls(places, np.int32(count))
 
     def preconditioner(
-        self, table: jax.Array, grid: tuple[int, int], envelope: jax.Array, noise: Array, parts: int
+        self, tables: LagTables, grid: tuple[int, int], amplitude: jax.Array, parts: int
     ) -> Map:
-        """WᵀW, for the covariance envelope · table[lag] · envelope + noise of each real number."""
-        places, size = jnp.asarray(self.places), parts * envelope.size
+        """WᵀW, for the covariance that `tables` give with this complex image of amplitudes."""
+        places, size = jnp.asarray(self.places), parts * amplitude.size
 
         def whitener(members: jax.Array) -> jax.Array:
-            part, row, column = jnp.unravel_index(members, (parts, *envelope.shape))
+            part, row, column = jnp.unravel_index(members, (parts, *amplitude.shape))
             points = SamplePoints(row, column, part, members < size)
-            amplitude = points.used * jnp.asarray(envelope)[row, column]
-            covariances = amplitude[:, None] * table[points.lag_index(grid)] * amplitude[..., None]
-            rows, pivots = sweep_steps(covariances + noise * jnp.eye(_MEMBERS))[1:]
+            own = points.used * jnp.asarray(amplitude)[row, column]
+            covariances = tables.covariances(
+                points.lag_index(grid), jnp.stack([own.real, own.imag]), points.used
+            )
+            rows, pivots = sweep_steps(covariances)[1:]
             steps = np.arange(_NEIGHBOURS, _MEMBERS)[:, None, None]
             member = np.arange(_MEMBERS)[:, None]
             innovations = (member == steps) - (member < steps) * rows[_NEIGHBOURS:]

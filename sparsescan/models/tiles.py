@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from sparsescan._pytree import Array, pytree
+from sparsescan.models.modulated import LagTables, outer
 from sparsescan.models.sample_points import SamplePoints, padded_length
 
 _EXACT_LIMIT = 512
@@ -56,18 +57,6 @@ class Tiles:
         """Fold `add(batch, carry)` over the batches in use."""
         return jax.lax.fori_loop(0, -(-self.count // self.lags.shape[1]), add, first)
 
-    def factorise(
-        self, batch: Array, table: Array, amplitudes: Array, noise: Array
-    ) -> tuple[jax.Array, ...]:
-        """A batch's correlations, its precision matrices, and the sum of their log determinants."""
-        amplitude, used = amplitudes[batch], jnp.asarray(self.points.used)[batch]
-        correlation = table.at[jnp.asarray(self.lags)[batch]].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        identity = jnp.broadcast_to(jnp.eye(used.shape[-1]), correlation.shape)
-        covariance = _outer(amplitude) * correlation + identity * jnp.where(used, noise, 1)[:, None]
-        return correlation, *(_sweep if len(covariance) > 1 else _invert)(covariance)
-
 
 def _invert(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverses of a stack of covariances, and the sum of those inverses' log determinants."""
@@ -115,10 +104,6 @@ def sweep_steps(covariances: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array
     return swept, record[0].reshape(stacked.shape), record[1].reshape(size, -1)
 
 
-def _outer(vectors: jax.Array) -> jax.Array:
-    return vectors[..., :, None] * vectors[..., None, :]
-
-
 def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
     """Halve across the longer side until there are `count` groups."""
     if count == 1:
@@ -131,41 +116,35 @@ def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
 
 @jax.custom_vjp
 def tiled_log_density(
-    tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array
+    tiles: Tiles, values: Array, tables: LagTables, amplitudes: Array
 ) -> jax.Array:
-    """Σ log N(values; 0, K) over the tiles, with Kᵢⱼ = aᵢ aⱼ table[lag] + noise δᵢⱼ.
+    """Σ log N(values; 0, K) over the tiles. A K that is not positive definite gives NaN.
 
-    A covariance that is not positive definite gives NaN.
+    `amplitudes` is (real or imaginary, batch, tile, point).
     """
-    return _with_gradient(tiles, values, table, amplitudes, noise)[0]
+    return _with_gradient(tiles, values, tables, amplitudes)[0]
 
 
-def _with_gradient(
-    tiles: Tiles, values: Array, table: Array, amplitudes: Array, noise: Array
-) -> tuple:
+def _with_gradient(tiles: Tiles, values: Array, tables: LagTables, amplitudes: Array) -> tuple:
     # With α = K⁻¹y the gradient in K is (ααᵀ − K⁻¹)/2. Taking it batch by batch stays in cache.
     def add(batch: Array, totals: tuple) -> tuple:
-        total, (by_table, by_amplitudes, by_noise) = totals
-        amplitude, used = amplitudes[batch], jnp.asarray(tiles.points.used)[batch]
-        correlation, precision, log_determinant = tiles.factorise(batch, table, amplitudes, noise)
+        total, (by_tables, by_amplitudes) = totals
+        lags, used = jnp.asarray(tiles.lags)[batch], jnp.asarray(tiles.points.used)[batch]
+        covariances = tables.covariances(lags, amplitudes[:, batch], used)
+        precision, log_determinant = (_sweep if len(covariances) > 1 else _invert)(covariances)
         weights = jnp.matvec(precision, values[batch])
-        slope = (_outer(weights) - precision) / 2
         total += (
             log_determinant - jnp.sum(weights * values[batch]) - used.sum() * np.log(2 * np.pi)
         ) / 2
-        entries = by_table.at[jnp.asarray(tiles.lags)[batch]]
-        return total, (
-            entries.add(
-                _outer(amplitude) * slope, mode="promise_in_bounds", wrap_negative_indices=False
-            ),
-            by_amplitudes.at[batch].set(2 * jnp.matvec(slope * correlation, amplitude)),
-            by_noise + jnp.sum(jnp.diagonal(slope, 0, 1, 2) * used),
-        )
+        slope = (outer(weights) - precision) / 2
+        by_tables, own = tables.pull_back(slope, lags, amplitudes[:, batch], used, by_tables)
+        return total, (by_tables, by_amplitudes.at[:, batch].set(own))
 
-    zeros = jax.tree.map(jnp.zeros_like, (table, amplitudes, noise))
-    return tiles.accumulate(add, (jnp.zeros_like(noise), zeros))
+    zeros = jax.tree.map(jnp.zeros_like, (tables, amplitudes))
+    return tiles.accumulate(add, (jnp.zeros_like(tables.noise), zeros))
 
 
 tiled_log_density.defvjp(
-    _with_gradient, lambda gradient, scale: (None, None, *(scale * part for part in gradient))
+    _with_gradient,
+    lambda gradient, scale: (None, None, *jax.tree.map(lambda part: scale * part, gradient)),
 )
