@@ -120,7 +120,7 @@ def gradient(engine) -> tuple[str, float, str, float]:
         lambda: jax.block_until_ready(energy_and_gradient(position, density, coordinates)), 20
     )
     if isinstance(engine.scan, ss.RFSamples):
-        size = density.tiles.lags.shape[-1]
+        size = density.tiles.lags.shape[1]
         matrices = np.tile(np.eye(size) + 0.1, (int(density.tiles.count), 1, 1))
         floor = fastest(lambda: (np.linalg.cholesky(matrices), np.linalg.inv(matrices)), 20)
         return "gradient", seconds, "LAPACK's factor and inverse of each tile", floor

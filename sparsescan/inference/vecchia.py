@@ -65,8 +65,8 @@ class Neighbourhoods:
         places, size = jnp.asarray(self.places), parts * amplitude.size
 
         def whitener(members: jax.Array) -> jax.Array:
-            part, row, column = jnp.unravel_index(members, (parts, *amplitude.shape))
-            points = SamplePoints(row, column, part, members < size)
+            part, row, column = jnp.unravel_index(members.T, (parts, *amplitude.shape))
+            points = SamplePoints(row, column, part, members.T < size)
             own = points.used * jnp.asarray(amplitude)[row, column]
             covariances = tables.covariances(
                 points.lag_index(grid), jnp.stack([own.real, own.imag]), points.used

@@ -4,6 +4,8 @@ For a complex amplitude a and a circular field with autocovariance R, two sample
 Re(aᵢ āⱼ R). The real part of each factor is symmetric in i and j, and the imaginary part is
 antisymmetric. So the product is the symmetric part of (Re + Im)(aᵢ āⱼ) · (Re − Im)R, which reads
 one real table in place of two.
+
+Stacks of matrices are shaped (point, point, matrix): the arithmetic vectorises along the last axis.
 """
 
 from typing import NamedTuple
@@ -33,11 +35,11 @@ class LagTables(NamedTuple):
         return cls(lag_table(field.real), lag_table(background.real), noise)
 
     def covariances(self, lags: Array, amplitudes: Array, used: Array) -> jax.Array:
-        """A stack of matrices. `amplitudes` is (real or imaginary, matrix, point), 0 if unused."""
+        """`amplitudes` is (real or imaginary, point, matrix), and 0 where a point is unused."""
         field = _products(amplitudes) * self.field.at[lags].get(**_IN_BOUNDS)
         background = outer(used) * self.background.at[lags].get(**_IN_BOUNDS)
-        noise = jnp.eye(used.shape[-1]) * jnp.where(used, self.noise, 1)[:, None]
-        return (field + field.mT) / 2 + background + noise
+        noise = identity(len(used)) * jnp.where(used, self.noise, 1)
+        return (field + field.swapaxes(0, 1)) / 2 + background + noise
 
     def pull_back(
         self, slope: jax.Array, lags: Array, amplitudes: Array, used: Array, totals: "LagTables"
@@ -48,23 +50,31 @@ class LagTables(NamedTuple):
         total, gap = real + imaginary, real - imaginary
         by_amplitudes = jnp.stack(
             [
-                jnp.matvec(weighted, gap) + jnp.vecmat(total, weighted),
-                jnp.matvec(weighted, total) - jnp.vecmat(gap, weighted),
+                times(weighted, gap) + times(weighted.swapaxes(0, 1), total),
+                times(weighted, total) - times(weighted.swapaxes(0, 1), gap),
             ]
         )
         by_tables = LagTables(
             totals.field.at[lags].add(_products(amplitudes) * slope, **_IN_BOUNDS),
             totals.background.at[lags].add(outer(used) * slope, **_IN_BOUNDS),
-            totals.noise + jnp.sum(jnp.diagonal(slope, 0, 1, 2) * used),
+            totals.noise + jnp.sum(jnp.diagonal(slope).T * used),
         )
         return by_tables, by_amplitudes
 
 
 def outer(vectors: Array) -> jax.Array:
-    return jnp.asarray(vectors)[..., :, None] * vectors[..., None, :]
+    return jnp.asarray(vectors)[:, None] * vectors
+
+
+def times(matrices: jax.Array, vectors: Array) -> jax.Array:
+    return (matrices * vectors).sum(axis=1)
+
+
+def identity(size: int) -> jax.Array:
+    return jnp.eye(size)[..., None]
 
 
 def _products(amplitudes: Array) -> jax.Array:
     """The real part of aᵢ āⱼ plus its imaginary part."""
-    real, imaginary = jnp.asarray(amplitudes)[..., None]
-    return real * (real - imaginary).mT + imaginary * (real + imaginary).mT
+    real, imaginary = jnp.asarray(amplitudes)
+    return real[:, None] * (real - imaginary) + imaginary[:, None] * (real + imaginary)

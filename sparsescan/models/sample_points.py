@@ -38,10 +38,10 @@ class SamplePoints(NamedTuple):
         return jnp.zeros_like(like).at[self.rows, self.columns].add(self.used * values)
 
     def lag_index(self, grid: tuple[int, ...]) -> Array:
-        """For each pair of points, its place in a flat `lag_table` of a periodic grid."""
+        """For each pair of points on the first axis, its place in a periodic `lag_table`."""
 
         def lag(places: Array, period: int) -> Array:
-            gap = places[..., :, None] - places[..., None, :]
+            gap = places[:, None] - places[None]
             return gap + np.int32(period) * (gap < 0)
 
         plane = lag(self.rows, grid[0]) * grid[1] + lag(self.columns, grid[1])

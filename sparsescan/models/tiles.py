@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from sparsescan._pytree import Array, pytree
-from sparsescan.models.modulated import LagTables, outer
+from sparsescan.models.modulated import LagTables, identity, outer, times
 from sparsescan.models.sample_points import SamplePoints, padded_length
 
 _EXACT_LIMIT = 512
@@ -21,7 +21,7 @@ TILE_ASPECT = 2.5
 
 @pytree
 class Tiles:
-    """`points` are shaped (batch, tile, point), and `lags` has a further point axis.
+    """`points` are shaped (batch, point, tile), and `lags` has a further point axis.
 
     There is room for a full scan, so that every mask of one shape shares compiled code. Loops stop
     after the batches that hold the `count` tiles in use. The order is shuffled, so that a smaller
@@ -49,36 +49,37 @@ class Tiles:
             table[:2, tile, :size] = np.tile(group.T, parts)
             table[2, tile, len(group) : size] = 1
             table[3, tile, :size] = 1
-        rows, columns, channels, used = table.reshape(4, *shape)
+        rows, columns, channels, used = table.reshape(4, *shape).swapaxes(2, 3).copy()
         points = SamplePoints(rows, columns, channels, used > 0)
-        return cls(points, points.lag_index(grid).astype(np.int32), np.int32(len(groups)))
+        lags = [SamplePoints(*batch).lag_index(grid) for batch in zip(*points, strict=True)]
+        return cls(points, np.array(lags, np.int32), np.int32(len(groups)))
 
     def accumulate(self, add: Any, first: Any) -> Any:
         """Fold `add(batch, carry)` over the batches in use."""
-        return jax.lax.fori_loop(0, -(-self.count // self.lags.shape[1]), add, first)
+        return jax.lax.fori_loop(0, -(-self.count // self.lags.shape[-1]), add, first)
 
 
 def _invert(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverses of a stack of covariances, and the sum of those inverses' log determinants."""
-    root = jnp.linalg.cholesky(covariances)
-    whitener = solve_triangular(root, jnp.eye(root.shape[-1])[None], lower=True)
-    return whitener.mT @ whitener, -2 * jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
+    """The inverse of a stack of one covariance, and that inverse's log determinant."""
+    root = jnp.linalg.cholesky(covariances[..., 0])
+    whitener = solve_triangular(root, jnp.eye(len(root)), lower=True)
+    return (whitener.T @ whitener)[..., None], -2 * jnp.log(jnp.diagonal(root)).sum()
 
 
 def _sweep(covariances: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`_invert` by the symmetric sweep operator, which is quicker for many small matrices."""
+    """`_invert` for many small matrices, by the symmetric sweep operator."""
     swept, _, pivots = sweep_steps(covariances)
     # Written as one rank-1 update, each step leaves its diagonal entry too large by 2.
-    return 2 * jnp.eye(len(swept)) - jnp.moveaxis(swept, -1, 0), -jnp.log(pivots).sum()
+    return 2 * identity(len(swept)) - swept, -jnp.log(pivots).sum()
 
 
 def sweep_steps(covariances: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The swept matrices, and each step's row and pivot, all with the stack's axis last.
+    """The swept matrices, and each step's row and pivot.
 
     A step's row starts with that variable's regression on the earlier ones, and its pivot is the
     variance that they leave.
     """
-    size = covariances.shape[-1]
+    size = len(covariances)
 
     def next_rows(first: Array, matrices: jax.Array) -> tuple[list, list]:
         """The next few steps' rows and pivots. Those steps then share one pass over memory."""
@@ -97,11 +98,10 @@ def sweep_steps(covariances: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array
         record = jnp.stack([row for row, _ in rows]), jnp.stack(pivots)
         return (matrices, next_rows(following, matrices)), record
 
-    stacked = jnp.moveaxis(covariances, 0, -1)
     starts = np.roll(np.arange(0, size, _STEPS_IN_PASS), -1)
     record: tuple[jax.Array, jax.Array]
-    (swept, _), record = jax.lax.scan(eliminate, (stacked, next_rows(0, stacked)), starts)
-    return swept, record[0].reshape(stacked.shape), record[1].reshape(size, -1)
+    (swept, _), record = jax.lax.scan(eliminate, (covariances, next_rows(0, covariances)), starts)
+    return swept, record[0].reshape(covariances.shape), record[1].reshape(size, -1)
 
 
 def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
@@ -120,7 +120,7 @@ def tiled_log_density(
 ) -> jax.Array:
     """Σ log N(values; 0, K) over the tiles. A K that is not positive definite gives NaN.
 
-    `amplitudes` is (real or imaginary, batch, tile, point).
+    `amplitudes` is (real or imaginary, batch, point, tile).
     """
     return _with_gradient(tiles, values, tables, amplitudes)[0]
 
@@ -131,8 +131,8 @@ def _with_gradient(tiles: Tiles, values: Array, tables: LagTables, amplitudes: A
         total, (by_tables, by_amplitudes) = totals
         lags, used = jnp.asarray(tiles.lags)[batch], jnp.asarray(tiles.points.used)[batch]
         covariances = tables.covariances(lags, amplitudes[:, batch], used)
-        precision, log_determinant = (_sweep if len(covariances) > 1 else _invert)(covariances)
-        weights = jnp.matvec(precision, values[batch])
+        precision, log_determinant = (_sweep if used.shape[-1] > 1 else _invert)(covariances)
+        weights = times(precision, values[batch])
         total += (
             log_determinant - jnp.sum(weights * values[batch]) - used.sum() * np.log(2 * np.pi)
         ) / 2
