@@ -126,7 +126,7 @@ def gradient(engine) -> tuple[str, float, str, float]:
         return "gradient", seconds, "LAPACK's factor and inverse of each tile", floor
 
     def unavoidable(rows):
-        waves = jnp.fft.rfft(rows, density.field_shape[0])
+        waves = jnp.fft.rfft(rows, density.white_shape[0])
         root = jnp.linalg.cholesky(rows @ rows.T)
         inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(rows)))
         return jnp.fft.irfft(waves), inverse @ rows

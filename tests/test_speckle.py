@@ -142,6 +142,40 @@ def test_a_known_spectrum_and_envelope_are_recovered(steered):
     )
 
 
+def test_curved_wavefronts_and_a_background_are_recovered():
+    rng = np.random.default_rng(0)
+    down, across = np.meshgrid(*(np.linspace(-1, 1, size) for size in SHAPE), indexing="ij")
+
+    def coloured(exponent):
+        return scipy.fft.ifft2(complex_normal(rng, SHAPE) * np.exp(-exponent / 2))
+
+    phase = 8 * (across**2 - np.mean(across**2))
+    field = coloured(((AXIAL - 0.2) / 0.07) ** 2 + (LATERAL / 0.1) ** 2)
+    echoes = (field * np.exp(1j * phase - 1.2 * down)).real
+    background = coloured(((AXIAL - 0.35) / 0.05) ** 2).real
+    rf = echoes / echoes.std() + 0.03**0.5 * background / background.std()
+    scan = ss.RFSamples(100 * rf).undersample(0.4)
+    fit, flat = (
+        ss.fit(scan, model, method="map", num_samples=1)
+        for model in (Speckle(), Speckle(phase_sd=0))
+    )
+    assert np.std(fit.idata["model_maps/phase"].values - phase) < 0.35 * phase.std()
+    assert fit.error() < 0.9 * flat.error()
+    assert "phase" not in flat.idata["model_maps"]
+    levels = fit.idata["model_maps/background_db"].values
+    peak = np.fft.fftshift(np.fft.fftfreq(len(levels)))[levels.argmax()]
+    assert abs(peak) == pytest.approx(0.35, abs=0.04)
+    variance = fit.idata["constant_data/background_variance"].item()
+    assert variance == pytest.approx(0.03 * 100**2, rel=0.5)
+
+
+def test_settings_that_cannot_apply_are_refused():
+    with pytest.raises(ss.InputError, match="phase_sd"):
+        Speckle(phase_sd=-1)
+    with pytest.raises(ss.InputError, match="projections have no background"):
+        ss.fit(tiny_scan("projections"), Speckle(background_variance=1.0))
+
+
 def test_pilots_move_the_whitening_from_a_centre_far_from_the_bulk(steered, double_precision):
     engine = SpeckleEngine(Speckle(), steered, Settings())
     mode = engine._mode.coordinates

@@ -66,7 +66,7 @@ class Neighbourhoods:
 
         def whitener(members: jax.Array) -> jax.Array:
             part, row, column = jnp.unravel_index(members.T, (parts, *amplitude.shape))
-            points = SamplePoints(row, column, part, members.T < size)
+            points = SamplePoints(row, column, part, size > members.T)
             own = points.used * jnp.asarray(amplitude)[row, column]
             covariances = tables.covariances(
                 points.lag_index(grid), jnp.stack([own.real, own.imag]), points.used

@@ -31,7 +31,7 @@ class Texture(NamedTuple):
     def amplitude(self) -> jax.Array:
         if self.phase is None:
             return self.envelope + 0j
-        return self.envelope * jax.lax.complex(jnp.cos(self.phase), jnp.sin(self.phase))
+        return self.envelope * jnp.exp(1j * self.phase)
 
     def maps(self) -> dict[str, jax.Array]:
         maps = {
