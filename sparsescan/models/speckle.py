@@ -46,8 +46,8 @@ class Speckle(Model):
         noise_variance: E|noise|² of a measurement.
         spectrum_sd: The prior's standard deviation of the log spectrum.
         envelope_sd: The same for the log envelope. At 0 the brightness is even.
-        phase_sd: The same for the phase, in radians. It lets wavefronts curve, and the centre
-            frequency drift. Only masked scans have one.
+        phase_sd: The same for the phase, in radians. It lets wavefronts tilt and curve. Only
+            masked scans have one.
         background_variance: E|background|², of band-limited noise that is independent between
             lines. It is part of the image. Only masked scans have one.
     """
@@ -83,7 +83,7 @@ class Speckle(Model):
             "f is a stationary Gaussian field of spectrum S; real RF is the real part of x",
             f"log S is a cubic spline with a Matérn 3/2 prior of sd {self.spectrum_sd:g}",
             f"log e is a cubic spline of mean 0 with a Matérn 3/2 prior of sd {self.envelope_sd:g}",
-            f"φ is a cubic spline of mean slope 0 with a Matérn 3/2 prior of sd {self.phase_sd:g}",
+            f"φ is a cubic spline of row means 0 with a Matérn 3/2 prior of sd {self.phase_sd:g}",
             "b is Gaussian, with independent lines, variance w and a smooth axial spectrum",
             "Under projections, φ = b = 0",
             self._describe("background_variance", "w", "~ LogNormal(log(P / 100), 1.5)"),
@@ -124,7 +124,7 @@ class Speckle(Model):
             background = dist.LogNormal(np.log(1e-2), 1.5)
             prior = replace(
                 prior,
-                phase_basis=_image_basis(scan, "phase", self.phase_sd) if self.phase_sd else None,
+                phase_basis=_phase_basis(scan, self.phase_sd) if self.phase_sd else None,
                 background_basis=_spectrum_basis(scan, "background", _BACKGROUND_SD),
                 background_variance=self._setting("background_variance", scale, background),
             )
@@ -150,6 +150,12 @@ def _spectrum_basis(scan: Scan, kind: str, sd: float) -> Basis:
         else:
             bases[axis] = smooth_basis(frequencies % 1, pieces, length, periodic=True)
     return sd * bases[0], bases[1]
+
+
+def _phase_basis(scan: Scan, sd: float) -> Basis:
+    """Each depth has mean 0. A drift would shift the band, and leave no power below it."""
+    down, across = _image_basis(scan, "phase", sd)
+    return down, across - across.mean(axis=0)
 
 
 def _image_basis(scan: Scan, kind: str, sd: float) -> Basis:

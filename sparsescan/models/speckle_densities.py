@@ -15,8 +15,12 @@ import numpyro.distributions as dist
 from sparsescan._pytree import Array, pytree
 from sparsescan.models.lines import gram, lines_log_density
 from sparsescan.models.modulated import LagTables
-from sparsescan.models.speckle_prior import SpecklePrior, Texture, positive_side
+from sparsescan.models.speckle_prior import SpecklePrior, Texture
 from sparsescan.models.tiles import Tiles, tiled_log_density
+
+# Real RF's complex field fades out within this many cycles a sample of 0 and of ½. A sharp edge
+# would correlate whole lines, and conjugate gradients would need many times the iterations.
+_CROSSOVER = 0.04
 
 
 @pytree
@@ -64,7 +68,7 @@ class SpeckleDensity:
 class MaskedSpeckle(SpeckleDensity):
     """Speckle seen through a mask. With more than one tile the marginal form is composite.
 
-    The field is complex. Real RF is the real part of one that has only positive axial frequencies.
+    The field is complex. Real RF is the real part of one that lies at positive axial frequencies.
     """
 
     mask: Array
@@ -127,15 +131,15 @@ class MaskedSpeckle(SpeckleDensity):
 
     def _sides(self) -> np.ndarray:
         """Times the image's spectrum, it gives the complex field's."""
-        return np.ones(1) if self.is_complex else 2 * positive_side(self.field_shape[0])
+        if self.is_complex:
+            return np.ones(1)
+        side = np.sin(2 * np.pi * np.fft.fftfreq(self.field_shape[0])[:, None])
+        return 1 + np.sin(np.pi / 2 * np.clip(side / np.sin(2 * np.pi * _CROSSOVER), -1, 1))
 
     def _filtered(self, field: jax.Array, gains: jax.Array) -> jax.Array:
-        """Filter on the padded grid, and crop. Rows that real RF leaves empty are skipped."""
-        (rows, columns), (length, width) = self.live.shape, self.field_shape
-        filled = length if self.is_complex else length // 2 + 1
-        waves = jnp.fft.fft(field, length, axis=0)[:filled]
-        waves = jnp.fft.ifft(gains[:filled] * jnp.fft.fft(waves, width))[:, :columns]
-        return jnp.fft.ifft(waves, length, axis=0)[:rows]
+        """Filter on the padded grid, and crop."""
+        rows, columns = self.live.shape
+        return jnp.fft.ifft2(gains * jnp.fft.fft2(field, self.field_shape))[:rows, :columns]
 
     def _seen(self, image: jax.Array) -> jax.Array:
         return self.live * (image if self.is_complex else image.real)

@@ -81,12 +81,12 @@ class SpecklePrior:
         spectrum = jnp.exp(logs)
         if not is_complex:
             # Steered beams are not even in each axis; only k → −k is certain.
-            spectrum *= positive_side(len(spectrum))
+            spectrum *= _positive_side(len(spectrum))
             spectrum += mirrored(spectrum)
         return (1 - self.floor) * spectrum / spectrum.mean() + self.floor
 
 
-def positive_side(length: int) -> np.ndarray:
+def _positive_side(length: int) -> np.ndarray:
     """A column that is 1 at positive frequencies, 0 at negative ones, and ½ at their border."""
     own_mirror = 2 * np.arange(length) % length == 0
     return np.where(own_mirror, 0.5, np.fft.fftfreq(length) > 0)[:, None]
@@ -100,7 +100,5 @@ def _smooth(name: str, basis: Basis) -> jax.Array:
 
 
 def _levelled(phase: jax.Array) -> jax.Array:
-    """Take out the mean slopes, which the data could not tell from a shift of the spectrum."""
-    down, across = (np.linspace(0, 1, size) - 0.5 * (size > 1) for size in phase.shape)
-    rises = (phase[-1] - phase[0]).mean(), (phase[:, -1] - phase[:, 0]).mean()
-    return phase - rises[0] * down[:, None] - rises[1] * across
+    """Take out the mean slope across, which the data could not tell from a shifted spectrum."""
+    return phase - (phase[:, -1] - phase[:, 0]).mean() * np.linspace(-0.5, 0.5, phase.shape[1])
