@@ -58,8 +58,9 @@ def _masked_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
     precondition = data.neighbourhoods.preconditioner(
         density.lag_tables(texture), density.field_shape, amplitude, 1 + density.is_complex
     )
+    multiply = density.image_covariance(texture)
     return lambda residual: masked_update(
-        density.image_covariance(texture),
+        multiply,
         density.mask,
         texture.noise_variance,
         residual,
@@ -70,10 +71,8 @@ def _masked_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
 
 
 def _projected_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
-    root, multiply = (
-        jnp.linalg.cholesky(density.covariance(texture)),
-        density.image_covariance(texture),
-    )
+    root = jnp.linalg.cholesky(density.covariance(texture))
+    multiply = density.image_covariance(texture)
 
     def solve(residual: jax.Array) -> Solution:
         image = multiply(density.matrix.T @ cho_solve((root, True), residual))

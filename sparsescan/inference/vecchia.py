@@ -13,7 +13,7 @@ import scipy.spatial
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.inference.solvers import Map
-from sparsescan.models.modulated import LagTables
+from sparsescan.models.modulated import IN_BOUNDS, LagTables
 from sparsescan.models.sample_points import SamplePoints
 from sparsescan.models.tiles import TILE_ASPECT, sweep_steps
 
@@ -92,9 +92,8 @@ class Neighbourhoods:
 
             def add(block: Array, total: jax.Array) -> jax.Array:
                 members, rows = places[block], whiteners[block]
-                options: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-                white = jnp.matvec(rows, values.at[members].get(**options))
-                return total.at[members].add(jnp.vecmat(white, rows), **options)
+                white = jnp.matvec(rows, values.at[members].get(**IN_BOUNDS))
+                return total.at[members].add(jnp.vecmat(white, rows), **IN_BOUNDS)
 
             total = fold(add, jnp.zeros_like(values))[:-1].reshape(parts, *image.shape)
             return (jax.lax.complex(*total) if parts == 2 else total[0]).astype(image.dtype)

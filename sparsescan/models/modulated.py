@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from sparsescan._pytree import Array
 from sparsescan.models.sample_points import lag_table
 
-_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class LagTables(NamedTuple):
@@ -36,8 +36,8 @@ class LagTables(NamedTuple):
 
     def covariances(self, lags: Array, amplitudes: Array, used: Array) -> jax.Array:
         """`amplitudes` is (real or imaginary, point, matrix), and 0 where a point is unused."""
-        field = _products(amplitudes) * self.field.at[lags].get(**_IN_BOUNDS)
-        background = outer(used) * self.background.at[lags].get(**_IN_BOUNDS)
+        field = _products(amplitudes) * self.field.at[lags].get(**IN_BOUNDS)
+        background = outer(used) * self.background.at[lags].get(**IN_BOUNDS)
         noise = identity(len(used)) * jnp.where(used, self.noise, 1)
         return (field + field.swapaxes(0, 1)) / 2 + background + noise
 
@@ -46,7 +46,7 @@ class LagTables(NamedTuple):
     ) -> tuple["LagTables", jax.Array]:
         """From a symmetric gradient in `covariances`: `totals` plus ours, and the amplitudes'."""
         real, imaginary = amplitudes
-        weighted = slope * self.field.at[lags].get(**_IN_BOUNDS)
+        weighted = slope * self.field.at[lags].get(**IN_BOUNDS)
         total, gap = real + imaginary, real - imaginary
         by_amplitudes = jnp.stack(
             [
@@ -55,8 +55,8 @@ class LagTables(NamedTuple):
             ]
         )
         by_tables = LagTables(
-            totals.field.at[lags].add(_products(amplitudes) * slope, **_IN_BOUNDS),
-            totals.background.at[lags].add(outer(used) * slope, **_IN_BOUNDS),
+            totals.field.at[lags].add(_products(amplitudes) * slope, **IN_BOUNDS),
+            totals.background.at[lags].add(outer(used) * slope, **IN_BOUNDS),
             totals.noise + jnp.sum(jnp.diagonal(slope).T * used),
         )
         return by_tables, by_amplitudes

@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 from sparsescan._pytree import Array, pytree
 from sparsescan.models.lines import gram, lines_log_density
 from sparsescan.models.modulated import LagTables
+from sparsescan.models.sample_points import filtered
 from sparsescan.models.speckle_prior import SpecklePrior, Texture
 from sparsescan.models.tiles import Tiles, tiled_log_density
 
@@ -92,6 +93,7 @@ class MaskedSpeckle(SpeckleDensity):
         field, background = jax.lax.complex(white[0], white[1]), white[2]
         if self.is_complex:
             field, background = field / 2**0.5, jax.lax.complex(white[2], white[3]) / 2**0.5
+        # One root of the product would have no gradient where a side is 0.
         field = self._filtered(field, self._sides() ** 0.5 * jnp.sqrt(texture.spectrum))
         background = _axially_filtered(background[:, :columns], jnp.sqrt(texture.background))
         return self._seen(texture.amplitude() * field + background[:rows])
@@ -139,7 +141,8 @@ class MaskedSpeckle(SpeckleDensity):
     def _filtered(self, field: jax.Array, gains: jax.Array) -> jax.Array:
         """Filter on the padded grid, and crop."""
         rows, columns = self.live.shape
-        return jnp.fft.ifft2(gains * jnp.fft.fft2(field, self.field_shape))[:rows, :columns]
+        padded = jnp.pad(field, [(0, gap) for gap in np.subtract(self.field_shape, field.shape)])
+        return filtered(padded, gains)[:rows, :columns]
 
     def _seen(self, image: jax.Array) -> jax.Array:
         return self.live * (image if self.is_complex else image.real)
