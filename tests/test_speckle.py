@@ -89,11 +89,28 @@ def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double
     variance = np.sum(to_image * (to_image - gain @ to_data), axis=1)
     near = Neighbourhoods.of(density.mask, density.is_complex) if hasattr(density, "mask") else None
     solver = SpeckleData(density, None, 1e-8, 200, near)
-    keys = jax.random.split(jax.random.PRNGKey(0), 3000)
-    images = conditional_images(keys, np.ones(3000), sites, solver).image
-    draws = jax.vmap(real_parts)(images.reshape(3000, -1))
+    keys = jax.random.split(jax.random.PRNGKey(0), 3001)
+    stack = conditional_images(keys, 1.0 * (np.arange(3001) > 0), sites, solver)
+    assert stack.solved
+    mean, draws = np.split(jax.vmap(real_parts)(stack.image.reshape(3001, -1)), [1])
+    np.testing.assert_allclose(mean[0], gain @ data, atol=1e-6)
     assert_mean_matches(np.asarray(draws)[None], np.asarray(gain @ data))
     assert_mean_matches(np.asarray(draws - gain @ data)[None] ** 2, np.asarray(variance))
+
+
+@pytest.mark.parametrize("kind", ["rf", "iq"])
+def test_with_no_phase_the_covariance_is_that_of_the_stationary_spectra(kind, double_precision):
+    scan = tiny_scan(kind)
+    density = jax.device_put(Speckle().bind(scan).model)
+    sites = random_sites(density)
+    texture = handlers.substitute(density.texture, sites)()._replace(phase=None)
+    impulse = np.zeros_like(density.data)
+    impulse[0, 0] = 1
+    rows, columns = impulse.shape
+    expected = texture.envelope * np.fft.ifft2(texture.spectrum)[:rows, :columns]
+    expected = np.array(expected * texture.envelope[0, 0])
+    expected[:, :1] += np.fft.ifft(texture.background, axis=0)[:rows]
+    np.testing.assert_allclose(density.image_covariance(texture)(impulse), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
