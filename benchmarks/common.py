@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import sparsescan as ss
-from sparsescan.diagnostics.pages import format_cell
+from sparsescan.diagnostics.report.pages import format_cell
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 

@@ -25,11 +25,11 @@ from threadpoolctl import threadpool_limits
 import sparsescan as ss
 from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import step_chain
-from sparsescan.inference.laplace import energy_and_gradient
-from sparsescan.inference.penalised import PenalisedSystem, gram_of, solve_penalised
-from sparsescan.inference.registry import engine_for
+from sparsescan.inference.engines.registry import engine_for
+from sparsescan.inference.optimise.laplace import energy_and_gradient
+from sparsescan.inference.optimise.penalised import PenalisedSystem, gram_of, solve_penalised
 from sparsescan.inference.runner import Runner
-from sparsescan.scans.fourier import to_image, to_kspace
+from sparsescan.linalg.fourier import to_image, to_kspace
 
 SHORT = {"num_chains": 2, "num_warmup": 2, "num_samples": 4, "progress": False}
 SCANS = {

@@ -5,7 +5,7 @@ import pandas as pd
 from common import RF_IMAGES, cold_fit, fastest, projected, publish, rf_crop, run_parts
 
 import sparsescan as ss
-from sparsescan.inference import tmsbl
+from sparsescan.inference.optimise import tmsbl
 
 BASELINES = ("direct", "irls-prior", "omp", "sas-irls", "basis-pursuit")
 

@@ -13,8 +13,8 @@ from common import data_path, fastest, in_new_process, publish, run_parts, timed
 from matplotlib.figure import Figure
 
 import sparsescan as ss
+from sparsescan.linalg.fourier import offsets
 from sparsescan.resolution import ResolutionMap, fwhm, resolution_map, weights_for_fwhm
-from sparsescan.scans.fourier import offsets
 
 DOCS = Path(__file__).parent.parent / "docs"
 PAGE = DOCS / "resolution.md"

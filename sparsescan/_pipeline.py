@@ -13,19 +13,19 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from sparsescan._tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
 from sparsescan._version import __version__
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
 from sparsescan.diagnostics.verdict import is_nearly_converged
 from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain, Moments, parameter_means
-from sparsescan.inference.engine import Engine, Estimate
-from sparsescan.inference.registry import engine_for
+from sparsescan.inference.engines.base import Engine, Estimate
+from sparsescan.inference.engines.registry import engine_for
 from sparsescan.inference.runner import Runner
-from sparsescan.io.chains import chain_groups, image_draws_group, restore_chain
-from sparsescan.io.descriptions import describe_model, scan_groups
 from sparsescan.models.base import Model
+from sparsescan.results.chains import chain_groups, image_draws_group, restore_chain
+from sparsescan.results.descriptions import describe_model, scan_groups
+from sparsescan.results.tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
 from sparsescan.scans.base import Scan
 
 _LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")

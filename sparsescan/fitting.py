@@ -14,20 +14,21 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from sparsescan._pipeline import reconstruct
-from sparsescan._tree import entry, group, values_of
-from sparsescan.diagnostics import draws, likelihood, panels, regions
-from sparsescan.diagnostics.figures import panel_grid
-from sparsescan.diagnostics.pages import format_cell
-from sparsescan.diagnostics.report import describe_run, write_report
+from sparsescan.diagnostics import draws, likelihood, regions
+from sparsescan.diagnostics.report import panels
+from sparsescan.diagnostics.report.figures import panel_grid
+from sparsescan.diagnostics.report.pages import format_cell
+from sparsescan.diagnostics.report.sections import describe_run, write_report
 from sparsescan.diagnostics.scalars import scalar_table
 from sparsescan.diagnostics.verdict import Diagnosis, diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.inference.base import IMAGE_MEMORY, Settings
-from sparsescan.inference.registry import resolve_model
-from sparsescan.io.descriptions import model_from_description, scan_from_tree
+from sparsescan.inference.engines.registry import resolve_model
 from sparsescan.io.files import PathLike
-from sparsescan.io.results import read_result, write_result
 from sparsescan.models.base import Model
+from sparsescan.results.descriptions import model_from_description, scan_from_tree
+from sparsescan.results.files import read_result, write_result
+from sparsescan.results.tree import entry, group, values_of
 from sparsescan.scans.base import Scan, known_truth, require_scan
 
 

@@ -14,7 +14,7 @@ from sparsescan.diagnostics.verdict import is_nearly_converged
 from sparsescan.inference import runner
 from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain
-from sparsescan.inference.lorentzian import LorentzianEngine
+from sparsescan.inference.engines.lorentzian import LorentzianEngine
 
 
 def magnitudes(fit):
@@ -168,7 +168,7 @@ def test_a_saved_result_opens_whole(head_fit, tmp_path):
 
 
 def test_a_prior_is_saved_with_the_model():
-    from sparsescan.io.descriptions import describe_model, model_from_description
+    from sparsescan.results.descriptions import describe_model, model_from_description
 
     model = ss.models.Lorentzian(width_real=dist.Gamma(2.0, 3.0), noise_variance=0.5)
     again = model_from_description(describe_model(model))

@@ -2,13 +2,26 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import sparsescan
 
 ROOT = Path(sparsescan.__file__).parent
 # A package may import only those before it.
-LAYERS = ["scans", "models", "inference", "io", "diagnostics", "fitting", "studies", "cli"]
+LAYERS = [
+    "linalg",
+    "operators",
+    "scans",
+    "io",
+    "models",
+    "inference",
+    "results",
+    "diagnostics",
+    "fitting",
+    "studies",
+    "cli",
+]
 
 
 def imports():
@@ -42,3 +55,8 @@ def test_no_layer_imports_a_later_one():
 
     upwards = [(a, b) for a, used in imports().items() for b in used if layer(b) > layer(a)]
     assert upwards == []
+
+
+def test_no_folder_is_crowded():
+    counts = Counter(path.parent for path in ROOT.rglob("*.py") if path.stem != "__init__")
+    assert max(counts.values()) <= 15, counts.most_common(1)

@@ -100,7 +100,7 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
 
 
 def _print_scores(fitted: "Fit") -> None:
-    from sparsescan.diagnostics.panels import error_of
+    from sparsescan.diagnostics.report.panels import error_of
 
     scan = fitted.scan
     if scan.truth is not None:

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from sparsescan._threads import thread_map
-from sparsescan._tree import entry, group, values_of
 from sparsescan.errors import InputError, ReliabilityWarning, fraction
+from sparsescan.results.tree import entry, group, values_of
 from sparsescan.scans.base import Scan, real_value
 
 # Work on simulated scans is bounded by this many values in all, but has at least this many draws.

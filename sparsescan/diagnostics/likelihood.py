@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from arviz_stats import loo
 
-from sparsescan._tree import SAMPLE_DIMS, group
 from sparsescan.diagnostics.draws import JointDraws
 from sparsescan.errors import InputError
+from sparsescan.results.tree import SAMPLE_DIMS, group
 from sparsescan.scans.base import Scan
 
 _CHECK_DRAWS = 100

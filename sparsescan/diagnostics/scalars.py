@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsescan._tree import SAMPLE_DIMS, group
 from sparsescan.errors import fraction
+from sparsescan.results.tree import SAMPLE_DIMS, group
 
 _UNITLESS_COLUMNS = ("ess_bulk", "ess_tail", "r_hat")
 

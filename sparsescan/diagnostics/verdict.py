@@ -7,9 +7,9 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from sparsescan._tree import entry, group, values_of
 from sparsescan.diagnostics.convergence import FEWEST_DRAWS, convergence_maps
 from sparsescan.diagnostics.scalars import scalar_draws, scalar_table
+from sparsescan.results.tree import entry, group, values_of
 
 R_HAT_LIMIT = 1.05
 ESS_LIMIT = 100

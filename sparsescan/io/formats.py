@@ -13,7 +13,7 @@ from sparsescan.errors import InputError
 from sparsescan.io.files import PathLike
 
 if TYPE_CHECKING:
-    from sparsescan.io.readouts import Readouts
+    from sparsescan.io.raw.readouts import Readouts
     from sparsescan.io.stored import Arrays
 
 

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.array_scans import array_scan, count_in_arrays, masked
-from sparsescan.io.cartesian import cartesian_scan, count_slices
-from sparsescan.io.choices import Choices
-from sparsescan.io.companions import (
+from sparsescan.io.arrays.companions import (
     FileOrArray,
     Given,
     arrange_maps,
     load_companions,
     usual_base,
 )
+from sparsescan.io.arrays.scans import array_scan, count_in_arrays, masked
+from sparsescan.io.choices import Choices
 from sparsescan.io.files import PathLike
 from sparsescan.io.formats import open_file
-from sparsescan.io.noncartesian import noncartesian_scan
-from sparsescan.io.readouts import Readouts
+from sparsescan.io.raw.cartesian import cartesian_scan, count_slices
+from sparsescan.io.raw.noncartesian import noncartesian_scan
+from sparsescan.io.raw.readouts import Readouts
 from sparsescan.scans.base import Scan
-from sparsescan.scans.gaps import compact
+from sparsescan.scans.calibration.gaps import compact
 from sparsescan.scans.kspace import KSpace
 
 

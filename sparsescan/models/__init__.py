@@ -2,12 +2,16 @@
 
 from sparsescan.models.bernoulli_gaussian import BernoulliGaussian
 from sparsescan.models.custom import Custom
-from sparsescan.models.ising import Ising
+from sparsescan.models.distributions.ising import Ising
+from sparsescan.models.distributions.sparse_spectrum import (
+    MarginalSamples,
+    NoisySamples,
+    SparseSpectrum,
+)
 from sparsescan.models.lorentzian import Lorentzian
 from sparsescan.models.lorentzian_columns import LorentzianColumns
 from sparsescan.models.roughness import Roughness
 from sparsescan.models.sparse_bayes import SparseBayes
-from sparsescan.models.sparse_spectrum import MarginalSamples, NoisySamples, SparseSpectrum
 from sparsescan.models.speckle import Speckle
 
 __all__ = [

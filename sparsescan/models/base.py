@@ -13,7 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from sparsescan.errors import InputError
-from sparsescan.models.rescaled import Rescaled
+from sparsescan.models.distributions.rescaled import Rescaled
 from sparsescan.scans.base import Scan
 
 Hyperparameter: TypeAlias = float | dist.Distribution | None

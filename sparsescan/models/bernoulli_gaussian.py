@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 
 from sparsescan._pytree import Array, pytree, static
 from sparsescan.errors import InputError
+from sparsescan.linalg.sample_points import padded_length
 from sparsescan.models.base import (
     BoundModel,
     Hyperparameter,
@@ -20,9 +21,12 @@ from sparsescan.models.base import (
     hyperparameter,
     is_inferred,
 )
-from sparsescan.models.ising import Ising
-from sparsescan.models.sample_points import padded_length
-from sparsescan.models.sparse_spectrum import MarginalSamples, NoisySamples, SparseSpectrum
+from sparsescan.models.distributions.ising import Ising
+from sparsescan.models.distributions.sparse_spectrum import (
+    MarginalSamples,
+    NoisySamples,
+    SparseSpectrum,
+)
 from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFSamples
 

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 
 from sparsescan._pytree import pytree, static
 from sparsescan.errors import InputError
+from sparsescan.linalg.fourier import to_image
 from sparsescan.models.base import (
     BoundModel,
     Hyperparameter,
@@ -23,9 +24,8 @@ from sparsescan.models.base import (
     hyperparameter,
     is_inferred,
 )
-from sparsescan.scans.centre import low_resolution_window
-from sparsescan.scans.encoding import Encoding
-from sparsescan.scans.fourier import to_image
+from sparsescan.operators.encoding import Encoding
+from sparsescan.scans.calibration.centre import low_resolution_window
 from sparsescan.scans.kspace import KSpace
 
 _WIDTH_PRIOR = (np.log(0.05), 2.0)

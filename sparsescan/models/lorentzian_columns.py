@@ -17,10 +17,10 @@ import scipy.optimize
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError
+from sparsescan.linalg.fourier import to_image
 from sparsescan.models.base import BoundModel, Hyperparameter, Model, Setting, hyperparameter
-from sparsescan.scans.centre import low_resolution_window
-from sparsescan.scans.encoding import Encoding
-from sparsescan.scans.fourier import to_image
+from sparsescan.operators.encoding import Encoding
+from sparsescan.scans.calibration.centre import low_resolution_window
 from sparsescan.scans.kspace import KSpace
 
 _PERIMETER_SIGMAS = 5

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError
+from sparsescan.linalg.kronecker import ar1_matrix, kronecker_log_density
 from sparsescan.models.base import (
     BoundModel,
     Hyperparameter,
@@ -23,7 +24,6 @@ from sparsescan.models.base import (
     hyperparameter,
     is_inferred,
 )
-from sparsescan.models.kronecker import ar1_matrix, kronecker_log_density
 from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFProjections
 

@@ -11,11 +11,15 @@ import numpyro.distributions as dist
 import scipy.fft
 
 from sparsescan.errors import InputError
+from sparsescan.linalg.splines import smooth_basis
+from sparsescan.linalg.tiles import Tiles
 from sparsescan.models.base import BoundModel, Hyperparameter, Model, Setting, check_number
-from sparsescan.models.speckle_densities import MaskedSpeckle, ProjectedSpeckle, SpeckleDensity
-from sparsescan.models.speckle_prior import Basis, SpecklePrior
-from sparsescan.models.splines import smooth_basis
-from sparsescan.models.tiles import Tiles
+from sparsescan.models.distributions.speckle_densities import (
+    MaskedSpeckle,
+    ProjectedSpeckle,
+    SpeckleDensity,
+)
+from sparsescan.models.distributions.speckle_prior import Basis, SpecklePrior
 from sparsescan.scans.base import Scan, root_mean_square
 from sparsescan.scans.rf import RFProjections, RFSamples
 

@@ -1,6 +1,6 @@
 """The resolution of a `roughness` reconstruction, and the weights that give a wanted one."""
 
-from sparsescan.inference.widths import ResolutionMap
+from sparsescan.inference.impulses.widths import ResolutionMap
 from sparsescan.resolution.responses import (
     fwhm,
     local_impulse_response,

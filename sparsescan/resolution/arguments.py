@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsescan._tree import entry, group
 from sparsescan.errors import InputError, ReliabilityWarning
 from sparsescan.fitting import Fit
-from sparsescan.inference.impulses import METHODS, Impulses
+from sparsescan.inference.impulses.responses import METHODS, Impulses
 from sparsescan.models.base import is_inferred
 from sparsescan.models.roughness import SCALARS, MRIScan, Roughness
+from sparsescan.results.tree import entry, group
 
 # Below this share of the strongest pixel's power, a response is rounding error.
 _NO_SIGNAL = 1e-12

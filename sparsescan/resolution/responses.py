@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from sparsescan.errors import InputError
 from sparsescan.fitting import Fit
-from sparsescan.inference.widths import ResolutionMap, axis_widths
+from sparsescan.inference.impulses.widths import ResolutionMap, axis_widths
 from sparsescan.models.roughness import MRIScan, Roughness
 from sparsescan.resolution.arguments import (
     checked_pixels,

@@ -11,9 +11,9 @@ from sparsescan.scans.patterns import (
     variable_density_rows,
 )
 from sparsescan.scans.rf import RFProjections, RFSamples, b_mode, envelope
-from sparsescan.scans.simulate_fmri import simulate_fmri
-from sparsescan.scans.simulate_mri import simulate_head
-from sparsescan.scans.simulate_rf import simulate_vessel
+from sparsescan.scans.simulate.fmri import simulate_fmri
+from sparsescan.scans.simulate.mri import simulate_head
+from sparsescan.scans.simulate.rf import simulate_vessel
 from sparsescan.scans.trajectories import spiral_trajectory
 
 __all__ = [

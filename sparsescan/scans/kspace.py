@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError, whole_number
+from sparsescan.linalg.fourier import PLANE, complex_noise, to_image, to_kspace
 from sparsescan.scans.base import (
     Scan,
     checked_image,
@@ -18,11 +19,10 @@ from sparsescan.scans.base import (
     normal_log_density,
     numeric,
 )
-from sparsescan.scans.centre import low_resolution_window
-from sparsescan.scans.coils import espirit, mix_coils, whitening_matrix
-from sparsescan.scans.fourier import PLANE, complex_noise, to_image, to_kspace
-from sparsescan.scans.gaps import unmarked_gaps
-from sparsescan.scans.noise import (
+from sparsescan.scans.calibration.centre import low_resolution_window
+from sparsescan.scans.calibration.coils import espirit, mix_coils, whitening_matrix
+from sparsescan.scans.calibration.gaps import unmarked_gaps
+from sparsescan.scans.calibration.noise import (
     checked_profile,
     estimate_noise_covariance,
     estimate_noise_profile,

@@ -8,6 +8,10 @@ import jax
 import numpy as np
 
 from sparsescan.errors import InputError
+from sparsescan.linalg.fourier import complex_noise
+from sparsescan.operators.gram import Gram
+from sparsescan.operators.nufft import NonCartesianOperator, finufft, sample_areas
+from sparsescan.operators.segmentation import Segments, check_rates, segment, segment_pairs
 from sparsescan.scans.base import (
     Scan,
     checked_image,
@@ -16,10 +20,6 @@ from sparsescan.scans.base import (
     measured_only,
     numeric,
 )
-from sparsescan.scans.fourier import complex_noise
-from sparsescan.scans.gram import Gram
-from sparsescan.scans.nufft import NonCartesianOperator, finufft, sample_areas
-from sparsescan.scans.segmentation import Segments, check_rates, segment, segment_pairs
 from sparsescan.scans.trajectories import checked_shape, checked_trajectory
 
 _LONGEST_TIME = 1.0

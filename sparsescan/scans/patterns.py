@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsescan.errors import InputError, fraction, whole_number
-from sparsescan.scans.fourier import offsets
+from sparsescan.linalg.fourier import offsets
 
 
 def variable_density_rows(

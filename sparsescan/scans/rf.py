@@ -10,16 +10,16 @@ import scipy.signal
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError
+from sparsescan.linalg.fourier import complex_noise
 from sparsescan.scans.base import Scan, checked_mask, finite, measured_only, numeric
-from sparsescan.scans.echoes import (
+from sparsescan.scans.calibration.echoes import (
     Echoes,
     is_masked_envelope,
     is_projected_envelope,
     masked_echoes,
     projected_echoes,
 )
-from sparsescan.scans.fourier import complex_noise
-from sparsescan.scans.gaps import unmarked_gaps
+from sparsescan.scans.calibration.gaps import unmarked_gaps
 from sparsescan.scans.patterns import skipped_lines
 
 _FEWEST_LINES_TO_HOLD_OUT = 16

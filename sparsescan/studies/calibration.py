@@ -16,16 +16,16 @@ from numpy.typing import ArrayLike
 from numpyro import handlers
 
 from sparsescan._pipeline import reconstruct
-from sparsescan._tree import group
 from sparsescan.diagnostics.draws import JointDraws, completed_draws, equal_tails
-from sparsescan.diagnostics.figures import Panel, panel_grid
+from sparsescan.diagnostics.report.figures import Panel, panel_grid
 from sparsescan.errors import InputError, whole_number
 from sparsescan.fitting import Fit
 from sparsescan.inference.base import Settings
-from sparsescan.inference.registry import resolve_model
+from sparsescan.inference.engines.registry import resolve_model
 from sparsescan.inference.runner import progress_bar
 from sparsescan.models.base import BoundModel, Model, is_inferred
-from sparsescan.models.rescaled import Rescaled
+from sparsescan.models.distributions.rescaled import Rescaled
+from sparsescan.results.tree import group
 from sparsescan.scans.base import Scan, known_truth, require_scan
 
 _FALSE_ALARM_RATE = 0.01

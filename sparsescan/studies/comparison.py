@@ -12,15 +12,15 @@ from matplotlib.figure import Figure
 
 from sparsescan._pipeline import reconstruct
 from sparsescan.diagnostics.draws import JointDraws
-from sparsescan.diagnostics.figures import Panel, literal, panel_grid
-from sparsescan.diagnostics.pages import Section, Verdict, write_page
-from sparsescan.diagnostics.panels import best_image
+from sparsescan.diagnostics.report.figures import Panel, literal, panel_grid
+from sparsescan.diagnostics.report.pages import Section, Verdict, write_page
+from sparsescan.diagnostics.report.panels import best_image
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.inference.base import Settings
 from sparsescan.inference.runner import progress_bar
-from sparsescan.io.descriptions import scan_from_tree
 from sparsescan.io.files import PathLike
+from sparsescan.results.descriptions import scan_from_tree
 from sparsescan.scans.base import Scan, normal_log_density, require_scan
 from sparsescan.studies.labels import Models, labelled_models
 

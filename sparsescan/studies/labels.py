@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import TypeAlias
 
 from sparsescan.errors import InputError
-from sparsescan.inference.registry import NAMED_MODELS, resolve_model
+from sparsescan.inference.engines.registry import NAMED_MODELS, resolve_model
 from sparsescan.models.base import Model, describe_distribution, is_inferred
 
 Models: TypeAlias = Iterable[str | Model] | Mapping[str, str | Model]

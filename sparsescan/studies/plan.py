@@ -11,8 +11,8 @@ import numpy as np
 from sparsescan import baselines as baseline_methods
 from sparsescan.errors import InputError, fraction, whole_number
 from sparsescan.inference.base import Settings
-from sparsescan.io.descriptions import describe_model
 from sparsescan.models.base import Model
+from sparsescan.results.descriptions import describe_model
 from sparsescan.scans import (
     KSpace,
     RFProjections,

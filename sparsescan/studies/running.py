@@ -17,12 +17,12 @@ from sparsescan import baselines, metrics
 from sparsescan._pipeline import reconstruct
 from sparsescan._threads import available_cores
 from sparsescan.diagnostics.draws import predictive_interval
-from sparsescan.diagnostics.panels import best_image
+from sparsescan.diagnostics.report.panels import best_image
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whole_number
 from sparsescan.inference.runner import progress_bar
 from sparsescan.io.files import PathLike, atomic_path, check_destination
-from sparsescan.io.results import write_result
+from sparsescan.results.files import write_result
 from sparsescan.scans.base import Scan
 from sparsescan.studies.plan import Cell, Study
 

@@ -13,7 +13,7 @@ from typing import Any
 from sparsescan import datasets
 from sparsescan.errors import InputError
 from sparsescan.inference.base import Settings
-from sparsescan.inference.registry import resolve_model
+from sparsescan.inference.engines.registry import resolve_model
 from sparsescan.io.files import PathLike
 from sparsescan.io.reading import count_images, read
 from sparsescan.models.base import Model

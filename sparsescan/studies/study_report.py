@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sparsescan.diagnostics.figures import Panel, literal, panel_grid
-from sparsescan.diagnostics.pages import Section, Verdict, write_page
+from sparsescan.diagnostics.report.figures import Panel, literal, panel_grid
+from sparsescan.diagnostics.report.pages import Section, Verdict, write_page
 from sparsescan.errors import InputError
 from sparsescan.io.files import PathLike
 

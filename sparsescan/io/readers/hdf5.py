@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 
 from sparsescan.errors import InputError
+from sparsescan.io.raw.readouts import Readouts
 from sparsescan.io.readers import ismrmrd, uff
-from sparsescan.io.readouts import Readouts
 from sparsescan.io.stored import Arrays, Stored, holds_numbers
 
 _FASTMRI_AXES = {3: ("slice", "row", "column"), 4: ("slice", "coil", "row", "column")}

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.limits import check_readouts
-from sparsescan.io.readouts import READOUT, Readouts, Role
+from sparsescan.io.raw.readouts import READOUT, Readouts, Role
 
 # Flags are numbered from 1, as in the standard.
 _NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, _REVERSE = 19, 20, 21, 22

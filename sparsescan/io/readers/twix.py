@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsescan.errors import InputError, import_extra
 from sparsescan.io.limits import check_readouts
-from sparsescan.io.readouts import READOUT, Readouts, Role
+from sparsescan.io.raw.readouts import READOUT, Readouts, Role
 
 _CARTESIAN, _THREE_D = 1, 4
 _REFERENCE_IN_PLACE = (1, 2)

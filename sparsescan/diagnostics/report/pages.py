@@ -1,0 +1,64 @@
+"""Self-contained HTML pages. All text is escaped, so titles and file names stay text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jinja2
+import pandas as pd
+
+from sparsescan._version import __version__
+from sparsescan.diagnostics.report.figures import Panel, data_url
+from sparsescan.io.files import PathLike, atomic_path
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, and then whichever of the other parts it has, in this order."""
+
+    heading: str
+    text: Sequence[str] = ()
+    points: Sequence[str] = ()
+    equations: Sequence[str] = ()
+    table: pd.DataFrame | None = None
+    panels: Sequence[Panel] = ()
+    code: str = ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    ok: bool
+    headline: str
+    text: str = ""
+    problems: Sequence[str] = ()
+
+
+def format_cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or value is pd.NA or value != value:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+    return str(value)
+
+
+def write_page(
+    path: PathLike,
+    title: str,
+    subtitle: str,
+    verdict: Verdict,
+    sections: Sequence[Section],
+) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparsescan.diagnostics.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"cell": format_cell, "data_url": data_url}
+    with atomic_path(path, overwrite=True) as temporary:
+        page = environment.get_template("page.html").render(
+            title=title, subtitle=subtitle, verdict=verdict, sections=sections, version=__version__
+        )
+        temporary.write_text(page, encoding="utf-8", errors="replace")

@@ -1,0 +1,232 @@
+"""Inference for sparse Bayesian learning: T-MSBL, or NUTS with the echoes integrated out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions.transforms import biject_to
+
+from sparsescan._pytree import Array
+from sparsescan.inference.base import ImageDraw, Plan, Values
+from sparsescan.inference.chain import Chain
+from sparsescan.inference.engines.base import Engine, Estimate
+from sparsescan.inference.kernels.nuts import WhitenedNUTS, unconstrained
+from sparsescan.inference.optimise import tmsbl
+from sparsescan.inference.optimise.laplace import Affine, find_mode
+from sparsescan.inference.optimise.softened import SPREAD, Softened, inverse_softplus
+from sparsescan.linalg.kronecker import ar1_matrix
+from sparsescan.models.base import inside_support, is_inferred
+from sparsescan.models.sparse_bayes import SOURCE_LOG_SD, SparseBayesDensity
+
+_NAMES = ("source_variance", "correlation", "noise_variance")
+_TOLERANCE = 1e-2
+# From this many lines, each source variance's likelihood is nearly Gaussian in the variance itself.
+_MANY_LINES = 100
+
+
+class EchoPosterior(NamedTuple):
+    """The Gaussian posterior of X given γ, B and σ, from eigendecompositions of ΦΓΦᵀ and B.
+
+    `gains` is ΓΦᵀ, and `variances` the data's, both in the rotated bases.
+    """
+
+    sources: Array
+    noise: Array
+    vectors: Array
+    line_variances: Array
+    line_vectors: Array
+    gains: Array
+    variances: Array
+
+    @classmethod
+    def of(
+        cls, matrix: Array, sources: Array, line_covariance: Array, noise: Array
+    ) -> "EchoPosterior":
+        values, vectors = jnp.linalg.eigh((matrix * sources) @ matrix.T)
+        line_variances, line_vectors = jnp.linalg.eigh(line_covariance)
+        line_variances = jnp.maximum(line_variances, 0)
+        variances = jnp.maximum(values, 0)[:, None] * line_variances + noise
+        gains = (matrix * sources).T @ vectors
+        return cls(sources, noise, vectors, line_variances, line_vectors, gains, variances)
+
+    def mean(self, data: Array) -> jax.Array:
+        rotated = self.vectors.T @ data @ self.line_vectors
+        return self.gains @ (rotated * self.line_variances / self.variances @ self.line_vectors.T)
+
+    def sd(self) -> jax.Array:
+        explained = self.gains**2 @ (self.line_variances**2 / self.variances)
+        rotated = jnp.maximum(self.sources[:, None] * self.line_variances - explained, 0)
+        return jnp.sqrt(rotated @ self.line_vectors.T**2)
+
+    def deviation(self, rng_key: jax.Array, matrix: Array) -> jax.Array:
+        """A draw less the mean: a prior draw less what its own measurements would tell."""
+        image_key, noise_key = jax.random.split(rng_key)
+        white = jax.random.normal(image_key, (len(self.sources), len(self.line_variances)))
+        image = jnp.sqrt(self.sources[:, None] * self.line_variances) * white @ self.line_vectors.T
+        noise = jnp.sqrt(self.noise) * jax.random.normal(noise_key, self.variances.shape)
+        return image - self.mean(matrix @ image + noise)
+
+
+class _Data(NamedTuple):
+    """`placement` is (live line, line), and puts the live lines back among the dead ones."""
+
+    density: SparseBayesDensity
+    unwhiten: Any
+    placement: Array
+
+
+def _posterior(density: SparseBayesDensity, values: Values) -> EchoPosterior:
+    sources, correlation, noise = (values.get(name, getattr(density, name)) for name in _NAMES)
+    sources = jnp.broadcast_to(sources, density.matrix.shape[1])
+    return EchoPosterior.of(
+        density.matrix, sources, ar1_matrix(correlation, density.data.shape[1]), noise
+    )
+
+
+@dataclass(frozen=True)
+class _Sampler(WhitenedNUTS):
+    def image(self, rng_key: jax.Array, state: Any, data: _Data) -> ImageDraw:
+        posterior = _posterior(data.density, self.sites(state, data))
+        mean = posterior.mean(data.density.data)
+        draw = mean + posterior.deviation(rng_key, data.density.matrix)
+        maps = {"source_db": 10 * jnp.log10(posterior.sources)}
+        return ImageDraw(
+            draw @ data.placement, maps, mean @ data.placement, jnp.isfinite(draw).all()
+        )
+
+
+class SparseBayesEngine(Engine):
+    double_precision = True
+    density: SparseBayesDensity
+
+    @cached_property
+    def _placement(self) -> np.ndarray:
+        live = self.scan.echoes().live[0]
+        return np.eye(len(live))[live]
+
+    def optimise(self) -> Estimate:
+        density, fixed = self.density, self.fixed()
+        learned = self._learn(self.settings.max_iterations or 2000)
+        posterior, mean, sd = _summarise(
+            density, learned.sources, learned.line_covariance, np.float64(learned.noise)
+        )
+        keys = [self.draw_key(index) for index in range(self.num_gaussian_draws)]
+        draws = np.array([mean + _deviation(posterior, key, density.matrix) for key in keys])
+        # T-MSBL scales B to a Frobenius norm of 1; γ is reported for a mean diagonal of 1.
+        spreads = np.sqrt(np.diag(learned.line_covariance))
+        sources = learned.sources * np.mean(spreads**2)
+        maps = {"source_db": 10 * np.log10(np.maximum(sources, 1e-10 * sources.max()))}
+        if "correlation" not in fixed and len(spreads) > 1:
+            maps["line_correlation"] = learned.line_covariance / np.outer(spreads, spreads)
+        failure = "A Cholesky factor failed and ended the iteration. Fix a larger noise_variance."
+        return Estimate(
+            np.asarray(mean) @ self._placement,
+            learned.converged,
+            learned.trace,
+            {"source_variance": sources, "noise_variance": learned.noise},
+            draws @ self._placement,
+            np.asarray(sd) @ self._placement,
+            maps,
+            notes=("The iteration uses no prior, and its noise variance tends to run low.",),
+            problems=(failure,) * learned.failed,
+        )
+
+    def _learn(self, max_iterations: int) -> tmsbl.Learned:
+        density, fixed = self.density, self.fixed()
+        roles = dict(zip(_NAMES, ("sources", "line_covariance", "noise"), strict=True))
+        return tmsbl.learn(
+            density.data,
+            density.matrix,
+            sources=np.full(density.matrix.shape[1], fixed.get("source_variance", 1.0)),
+            noise=float(fixed.get("noise_variance", 1e-3 * self.scan.gain**2)),
+            line_covariance=np.asarray(
+                ar1_matrix(fixed.get("correlation", np.zeros(())), density.data.shape[1])
+            ),
+            learned={role for name, role in roles.items() if name not in fixed},
+            eta=self.model.eta,
+            tolerance=self.settings.tolerance or _TOLERANCE,
+            max_iterations=max_iterations,
+        )
+
+    def plan(self) -> Plan:
+        density, rng = self.density, np.random.default_rng(self.settings.seed)
+        data = density.data
+        neighbours = np.sum(data[:, 1:] * data[:, :-1]) / np.sum(data**2)
+        guesses = {
+            "source_variance": 0.5,
+            "correlation": neighbours,
+            "noise_variance": 1e-3 * self.scan.gain**2,
+        }
+        values: Values = {
+            name: inside_support(getattr(density, name), guesses[name], rng) for name in _NAMES
+        }
+        values["source_variance"] = np.full(density.matrix.shape[1], values["source_variance"])
+        coordinates = self._coordinates(values)
+        # Two rounds, since the information depends on the values. Chains need only be near.
+        for _ in range(2 if len(coordinates.centre) else 0):
+            sites = find_mode(density, coordinates, 0.1, 100).coordinates.at_centre()
+            values |= {
+                n: np.asarray(biject_to(getattr(density, n).support)(v)) for n, v in sites.items()
+            }
+            coordinates = self._coordinates(values)
+        if data.shape[1] < _MANY_LINES or self.model.source_variance is not None:
+            sampled = _Data(density, coordinates, self._placement)
+            return Plan(_Sampler(7, 0.15), sampled, coordinates.scatter, "nuts", 100, 300, 3)
+        sampled = _Data(density, self._softened(values), self._placement)
+        return Plan(_Sampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 330, 3)
+
+    def _softened(self, values: Values) -> Softened:
+        centres, information, explained = self._rough_posterior(values)
+        # The likelihood's standard deviation of γ is γ √(2 / lines) / explained.
+        ratios = SPREAD * np.maximum(explained, 1e-6) * np.sqrt(self.density.data.shape[1] / 2)
+        centres["source_variance"] = inverse_softplus(ratios)
+        information["source_variance"] = np.full(len(ratios), SPREAD**-2)
+        scales = values["source_variance"] / ratios
+        return Softened(Affine.of(centres, information), scales, {}, "source_variance")
+
+    def _coordinates(self, values: Values) -> Affine:
+        return Affine.of(*self._rough_posterior(values)[:2])
+
+    def _rough_posterior(self, values: Values) -> tuple[Values, Values, np.ndarray]:
+        """`values` unconstrained, their Fisher information, and the share of each γ explained."""
+        density = self.density
+        (count, lines), matrix = density.data.shape, density.matrix
+        sources, noise = values["source_variance"], values["noise_variance"]
+        precision = np.linalg.inv((matrix * sources) @ matrix.T + noise * np.eye(count))
+        explained = sources * np.sum(matrix * (precision @ matrix), axis=0)
+        information = {
+            # A variance that the data push towards zero has a wall above it that the Fisher
+            # information at the mode does not see; the square root allows for that.
+            "source_variance": SOURCE_LOG_SD**-2
+            + lines * explained**2 / 2
+            + np.sqrt(lines) * explained,
+            "correlation": 1 + count * (lines - 1) / 4,
+            "noise_variance": 1 + lines * noise**2 * np.sum(precision**2) / 2,
+        }
+        priors = {name: getattr(density, name) for name in _NAMES}
+        centres = {
+            n: unconstrained(prior, values[n]) for n, prior in priors.items() if is_inferred(prior)
+        }
+        return centres, information, explained
+
+    def mode(self, means: Values, chains: list[Chain]) -> Estimate:
+        return Estimate(np.asarray(_mean_at(self.density, means)) @ self._placement)
+
+
+_deviation = jax.jit(EchoPosterior.deviation)
+
+
+@jax.jit
+def _summarise(
+    density: SparseBayesDensity, sources: Array, line_covariance: Array, noise: Array
+) -> tuple:
+    posterior = EchoPosterior.of(density.matrix, sources, line_covariance, noise)
+    return posterior, posterior.mean(density.data), posterior.sd()
+
+
+@jax.jit
+def _mean_at(density: SparseBayesDensity, values: Values) -> jax.Array:
+    return _posterior(density, values).mean(density.data)

@@ -1,0 +1,97 @@
+"""Inference for speckle: the hyperparameters with the image integrated out, then the image."""
+
+from functools import cached_property
+
+import jax
+import numpy as np
+from numpyro.distributions.transforms import biject_to
+
+from sparsescan._threads import thread_map
+from sparsescan.inference.base import ImageDraw, Plan, Values
+from sparsescan.inference.chain import Chain
+from sparsescan.inference.engines.base import Engine, Estimate
+from sparsescan.inference.engines.speckle_draws import SpeckleData, conditional_images
+from sparsescan.inference.engines.speckle_plan import speckle_plan
+from sparsescan.inference.optimise.laplace import Mode
+from sparsescan.inference.optimise.speckle_mode import speckle_mode, spectrum_at
+from sparsescan.linalg.vecchia import Neighbourhoods
+from sparsescan.models.distributions.speckle_densities import MaskedSpeckle, SpeckleDensity
+
+_SOLVE_TOLERANCE = 1e-3
+_DRAWS_IN_STACK = 10
+
+
+class SpeckleEngine(Engine):
+    double_precision = True
+    density: SpeckleDensity
+
+    def optimise(self) -> Estimate:
+        sites, data, count = self._learned_sites(), self._data(), self.num_gaussian_draws
+        stacks = -(-(count + 1) // _DRAWS_IN_STACK)
+        numbers = np.arange(stacks * -(-(count + 1) // stacks)).reshape(stacks, -1) - 1
+        found = thread_map(lambda some: self._images(sites, some, data), numbers)
+        images = np.concatenate([stack.image for stack in found])
+        return Estimate(
+            images[0].copy(),
+            self._mode.converged and all(stack.solved for stack in found),
+            {"log_density": self._mode.log_densities},
+            sites,
+            draws=images[1 : count + 1],
+            maps={name: np.asarray(values) for name, values in found[0].maps.items()},
+        )
+
+    def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The spectrum at the mode, in FFT order, at the frequencies of an unpadded grid."""
+        weights = self._learned_sites()["spectrum_weights"]
+        padded = np.asarray(spectrum_at(self.density.prior, self.density.is_complex, weights))
+        nearest = [
+            np.round(np.fft.fftfreq(size) * grid).astype(int)
+            for size, grid in zip(shape, padded.shape, strict=True)
+        ]
+        return padded[np.ix_(*nearest)]
+
+    def _learned_sites(self) -> Values:
+        """The hyperparameters at their mode."""
+        sites = self._mode.coordinates.at_centre()
+        priors = self.model.settings_of(self.density)
+        return sites | {
+            name: np.asarray(biject_to(priors[name].support)(sites[name]))
+            for name in sites.keys() & priors.keys()
+        }
+
+    def plan(self) -> Plan:
+        return speckle_plan(
+            self._data(), self.model, self.scan, self._mode.coordinates, self.settings
+        )
+
+    def mode(self, means: Values, chains: list[Chain]) -> Estimate:
+        sites = {name: value for name, value in means.items() if name not in self.fixed()}
+        mean = self._images(sites, np.array([-1]), self._data())
+        return Estimate(np.asarray(mean.image[0]), bool(mean.solved))
+
+    def _data(self) -> SpeckleData:
+        tolerance = np.float64(self.settings.tolerance or _SOLVE_TOLERANCE)
+        limit = np.int64(self.settings.max_iterations or 2000)
+        return SpeckleData(self._on_device, None, tolerance, limit, self._neighbourhoods)
+
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods | None:
+        if not isinstance(self.density, MaskedSpeckle):
+            return None
+        return jax.device_put(Neighbourhoods.of(self.density.mask, self.density.is_complex))
+
+    @cached_property
+    def _on_device(self) -> SpeckleDensity:
+        return jax.device_put(self.density)
+
+    def _images(self, sites: Values, numbers: np.ndarray, data: SpeckleData) -> ImageDraw:
+        """The draws with these numbers. Number −1 is the mean."""
+        keys = np.array([self.draw_key(max(number, 0)) for number in numbers])
+        arrays = {name: np.asarray(value) for name, value in sites.items()}
+        with jax.enable_x64(True):  # the setting is per thread
+            return jax.device_get(conditional_images(keys, 1.0 * (numbers >= 0), arrays, data))
+
+    @cached_property
+    def _mode(self) -> Mode:
+        limit = self.settings.max_iterations or 1000
+        return speckle_mode(self._on_device, self.scan, self.settings.seed, limit)

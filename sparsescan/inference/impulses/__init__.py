@@ -1,0 +1,1 @@
+"""Local impulse responses of a linear reconstruction."""

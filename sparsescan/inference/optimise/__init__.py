@@ -1,0 +1,1 @@
+"""Modes, and the curvature at them."""

@@ -1,0 +1,1 @@
+"""Scans from the plain arrays in a file."""

@@ -1,0 +1,1 @@
+"""Raw MRI, one readout at a time."""

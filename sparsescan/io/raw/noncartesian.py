@@ -1,0 +1,82 @@
+"""Gather readouts that come with a trajectory."""
+
+import numpy as np
+
+from sparsescan.errors import InputError
+from sparsescan.io.arrays.companions import arrange_maps
+from sparsescan.io.choices import Choices
+from sparsescan.io.limits import check_plane, check_size, dimensions
+from sparsescan.io.raw.readouts import Readouts, Role
+from sparsescan.scans.noncartesian import NonCartesianKSpace
+
+# A path in the right unit ends near the band's edge at 0.5; a spiral may overshoot it a little.
+_SHORTEST_REACH, _LONGEST_REACH = 0.3, 0.55
+
+
+def noncartesian_scan(
+    raw: Readouts, choices: Choices, maps: np.ndarray | None, notes: list[str]
+) -> NonCartesianKSpace:
+    assert raw.positions is not None
+    numbers = raw.select(choices.pick("slice", len(raw.stack()[0]), notes), choices, notes)
+    numbers = numbers[(raw.table["role"] == Role.IMAGE)[numbers]]
+    if (lone := raw.table["samples"][numbers] < 2).any():
+        notes.append(f"Left out {lone.sum()} records of a single sample.")
+        numbers = numbers[~lone]
+    table, shape = raw.table[numbers], raw.matrix[1:]
+    if raw.matrix[0] > 1 or len(np.unique(table["partition"])) > 1:
+        raise InputError("the trajectory is 3-D, and only 2-D ones are read")
+    if min(shape) < 2 or not len(table):
+        raise InputError("the header gives no image size, or there are no readouts")
+    check_plane((table["coils"][0], *shape))
+    check_size("a scan", (table["coils"][0], table["samples"].sum()))
+
+    layout = (len(table), -1) if len(np.unique(table["samples"])) == 1 else (-1,)
+    data = np.concatenate([raw.samples(number) for number in numbers], axis=1)
+    data = data.reshape(*data.shape[:1] if len(data) > 1 else (), *layout)
+    stored = np.concatenate([raw.positions(number)[:, 1::-1] for number in numbers])
+    path = _in_cycles_per_pixel(stored.astype(float), raw, notes).reshape(*layout, 2)
+    inside = (np.abs(path) <= 0.5 + 1e-6).all(axis=-1)
+    if not inside.all():
+        notes.append(f"Left out {np.sum(~inside):,} samples beyond the edge of the image's band.")
+    times = None
+    if table["dwell"].all():
+        times = np.concatenate([np.arange(row["samples"]) * row["dwell"] for row in table])
+        times = times.reshape(layout)
+    notes.append(
+        "The file gives no dwell time, so the samples have no times."
+        if times is None
+        else "Times count from each readout's first sample."
+    )
+    if len(raw.numbers(Role.NOISE)):
+        notes.append("Did not use the noise scan: non-Cartesian noise is taken to be white.")
+    if maps is not None:
+        maps = arrange_maps(maps, (*data.shape[: -len(layout)], *shape))
+    return NonCartesianKSpace(
+        data, np.clip(path, -0.5, 0.5), shape, times=times, sensitivities=maps, mask=inside
+    )
+
+
+def _in_cycles_per_pixel(path: np.ndarray, raw: Readouts, notes: list[str]) -> np.ndarray:
+    """ISMRMRD fixes no unit, so take the one that brings the path nearest to the band's edge."""
+    shape = np.array(raw.matrix[1:])
+    pixel = np.array(raw.field_of_view) / shape
+    units = {
+        "cycles per pixel": 1.0,
+        "cycles per field of view": 1 / shape,
+        "radians per pixel": 1 / (2 * np.pi),
+        "cycles per metre": pixel,
+        "radians per metre": pixel / (2 * np.pi),
+    }
+    misses = {
+        name: abs(reach - 0.5)
+        for name, factor in units.items()
+        if _SHORTEST_REACH <= (reach := np.abs(path * factor).max()) <= _LONGEST_REACH
+    }
+    if not misses:
+        raise InputError(
+            f"the trajectory reaches {np.abs(path).max():.4g}, which fits an image of "
+            f"{dimensions(raw.matrix[1:])} in no usual unit; scale it to ±0.5"
+        )
+    unit = min(misses, key=misses.__getitem__)
+    notes.append(f"Took the trajectory as (kx, ky) in {unit}, which brings it to the band's edge.")
+    return path * units[unit]

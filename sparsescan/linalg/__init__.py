@@ -1,0 +1,1 @@
+"""Linear algebra and random fields that know no scan."""

@@ -1,0 +1,196 @@
+"""The numpyro models of speckle, under a mask and under projections.
+
+Calling a density runs its marginal form, with the image integrated out; `joint` is the same model
+with the image in it.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from sparsescan._pytree import Array, pytree
+from sparsescan.linalg.lines import gram, lines_log_density
+from sparsescan.linalg.modulated import LagTables
+from sparsescan.linalg.sample_points import filtered
+from sparsescan.linalg.tiles import Tiles, tiled_log_density
+from sparsescan.models.distributions.speckle_prior import SpecklePrior, Texture
+
+# Real RF's complex field fades out within this many cycles a sample of 0 and of ½. A sharp edge
+# would correlate whole lines, and conjugate gradients would need many times the iterations.
+_CROSSOVER = 0.04
+
+
+@pytree
+class SpeckleDensity:
+    """What the two kinds of scan share. Echoes come only from the `live` pixels."""
+
+    prior: SpecklePrior
+    data: Array
+    live: Array
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.data)
+
+    @property
+    def white_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
+        """An image's measurements, and which of them count."""
+        raise NotImplementedError
+
+    def texture(self) -> Texture:
+        return self.prior.sample(self.is_complex)
+
+    def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
+        """The image that standard normal values of `white_shape` give."""
+        raise NotImplementedError
+
+    def joint(self, observed: bool = True) -> None:
+        """The numpyro model with the image in it. With `observed` false it simulates "samples"."""
+        texture, parts = self.texture(), 1 + self.is_complex
+
+        def split(values: jax.Array) -> jax.Array:
+            return jnp.stack([values.real, values.imag][:parts])
+
+        white = numpyro.sample("white", dist.Normal().expand(self.white_shape))
+        image = numpyro.deterministic("image", self.colour(texture, white))
+        expected, counted = self.measure(image)
+        noise = dist.Normal(split(expected), jnp.sqrt(texture.noise_variance / parts)).mask(counted)
+        numpyro.sample("samples", noise, obs=split(self.data) if observed else None)
+
+
+@pytree
+class MaskedSpeckle(SpeckleDensity):
+    """Speckle seen through a mask. With more than one tile the marginal form is composite.
+
+    The field is complex. Real RF is the real part of one that lies at positive axial frequencies.
+    """
+
+    mask: Array
+    tiles: Tiles
+
+    @property
+    def field_shape(self) -> tuple[int, int]:
+        return len(self.prior.spectrum_basis[0]), len(self.prior.spectrum_basis[1])
+
+    @property
+    def white_shape(self) -> tuple[int, ...]:
+        """Two planes for the field, and the rest for the background."""
+        return 3 + self.is_complex, *self.field_shape
+
+    def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
+        return image * self.mask, self.mask
+
+    def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
+        assert texture.background is not None
+        rows, columns = self.live.shape
+        field, background = jax.lax.complex(white[0], white[1]), white[2]
+        if self.is_complex:
+            field, background = field / 2**0.5, jax.lax.complex(white[2], white[3]) / 2**0.5
+        # One root of the product would have no gradient where a side is 0.
+        field = self._filtered(field, self._sides() ** 0.5 * jnp.sqrt(texture.spectrum))
+        background = _axially_filtered(background[:, :columns], jnp.sqrt(texture.background))
+        return self._seen(texture.amplitude() * field + background[:rows])
+
+    def image_covariance(self, texture: Texture) -> Callable[[jax.Array], jax.Array]:
+        """Multiplies an image by the prior covariance."""
+        amplitude, spectrum = self.live * texture.amplitude(), self._sides() * texture.spectrum
+
+        def multiply(image: jax.Array) -> jax.Array:
+            assert texture.background is not None
+            field = amplitude * self._filtered(amplitude.conj() * image, spectrum)
+            background = _axially_filtered(self.live * image, texture.background)
+            return self._seen(field + background[: len(image)])
+
+        return multiply
+
+    def lag_tables(self, texture: Texture) -> LagTables:
+        assert texture.background is not None
+        along_line = jnp.fft.ifft(texture.background, axis=0)
+        return LagTables.of(
+            jnp.fft.ifft2(self._sides() * texture.spectrum),
+            jnp.pad(along_line, [(0, 0), (0, self.field_shape[1] - 1)]),
+            texture.noise_variance,
+            self.is_complex,
+        )
+
+    def __call__(self) -> None:
+        texture, points = self.texture(), self.tiles.points
+        amplitudes = points.used * texture.amplitude()[points.rows, points.columns]
+        log_density = tiled_log_density(
+            self.tiles,
+            points.take(self.data),
+            self.lag_tables(texture),
+            jnp.stack([amplitudes.real, amplitudes.imag]),
+        )
+        numpyro.factor("samples", log_density)
+
+    def _sides(self) -> np.ndarray:
+        """Times the image's spectrum, it gives the complex field's."""
+        if self.is_complex:
+            return np.ones(1)
+        side = np.sin(2 * np.pi * np.fft.fftfreq(self.field_shape[0])[:, None])
+        return 1 + np.sin(np.pi / 2 * np.clip(side / np.sin(2 * np.pi * _CROSSOVER), -1, 1))
+
+    def _filtered(self, field: jax.Array, gains: jax.Array) -> jax.Array:
+        """Filter on the padded grid, and crop."""
+        rows, columns = self.live.shape
+        padded = jnp.pad(field, [(0, gap) for gap in np.subtract(self.field_shape, field.shape)])
+        return filtered(padded, gains)[:rows, :columns]
+
+    def _seen(self, image: jax.Array) -> jax.Array:
+        return self.live * (image if self.is_complex else image.real)
+
+
+@pytree
+class ProjectedSpeckle(SpeckleDensity):
+    """Speckle seen through one matrix. The lines are independent, and share a depth envelope."""
+
+    matrix: Array
+
+    @property
+    def white_shape(self) -> tuple[int, ...]:
+        return len(self.prior.spectrum_basis[0]), self.data.shape[1]
+
+    def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
+        field = _axially_filtered(white, jnp.sqrt(texture.spectrum))
+        return self.live * texture.envelope * field[: len(self.live)]
+
+    def image_covariance(self, texture: Texture) -> Callable[[jax.Array], jax.Array]:
+        def multiply(image: jax.Array) -> jax.Array:
+            field = _axially_filtered(texture.envelope * image, texture.spectrum)
+            return self.live * texture.envelope * field[: len(image)]
+
+        return multiply
+
+    def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
+        return self.matrix @ image, self.live[:1]
+
+    def covariance(self, texture: Texture) -> jax.Array:
+        """Of one line's projections. An FFT of the matrix's rows avoids a depth×depth product."""
+        length = len(texture.spectrum)
+        rows = jnp.fft.rfft(self.matrix * texture.envelope.T, length, norm="ortho")
+        frequencies = np.arange(rows.shape[1])
+        copies = np.where(2 * frequencies % length == 0, 1, 2)
+        rows *= jnp.sqrt(copies * texture.spectrum[: len(frequencies), 0])
+        factor = jnp.hstack([rows.real, rows.imag])
+        return gram(factor) + texture.noise_variance * jnp.eye(len(factor))
+
+    def __call__(self) -> None:
+        covariance = self.covariance(self.texture())
+        numpyro.factor("samples", lines_log_density(covariance, self.data, self.live[0].sum()))
+
+
+def _axially_filtered(image: jax.Array, gains: jax.Array) -> jax.Array:
+    """Filter each line, padded to the length of a column of gains, even if the image is real."""
+    length = len(gains)
+    if jnp.iscomplexobj(image):
+        return jnp.fft.ifft(gains * jnp.fft.fft(image, length, axis=0), axis=0)
+    half = gains[: length // 2 + 1] * jnp.fft.rfft(image, length, axis=0)
+    return jnp.fft.irfft(half, length, axis=0)

@@ -1,0 +1,1 @@
+"""A result's tree, and its files."""

@@ -1,0 +1,97 @@
+"""Scans and models as plain arrays and JSON, so that a result needs no pickle."""
+
+import json
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import xarray as xr
+
+from sparsescan import models, scans
+from sparsescan.errors import InputError
+from sparsescan.models.base import Model, describe_distribution, is_inferred
+from sparsescan.results.tree import group, values_of, variable
+from sparsescan.scans.base import Scan
+
+
+def scan_groups(scan: Scan) -> dict[str, xr.Dataset]:
+    values = {field.name: getattr(scan, field.name) for field in fields(scan)}
+    data = values.pop("data")
+    arrays = {name: variable(name, v) for name, v in values.items() if isinstance(v, np.ndarray)}
+    rest = {name: value for name, value in values.items() if name not in arrays}
+    attrs = {"type": type(scan).__name__, "arguments": json.dumps(rest)}
+    return {
+        "observed_data": xr.Dataset({"data": variable("data", data)}),
+        "scan": xr.Dataset(arrays, attrs=attrs),
+    }
+
+
+def scan_from_tree(tree: xr.DataTree) -> Scan:
+    stored = group(tree, "scan")
+    if stored.attrs["type"] not in scans.__all__:
+        raise InputError(f"the scan's type, {stored.attrs['type']!r}, is unknown to this release")
+    arrays = {str(name): values_of(array) for name, array in stored.data_vars.items()}
+    data = values_of(tree["observed_data/data"])
+    return getattr(scans, stored.attrs["type"])(
+        data, **arrays, **json.loads(stored.attrs["arguments"])
+    )
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    arguments = {field.name: _describe(getattr(model, field.name)) for field in fields(model)}
+    return {"name": model.name, "type": type(model).__name__, "arguments": arguments}
+
+
+def model_from_description(description: dict[str, Any]) -> Model | None:
+    """The model again, or None if it holds code or a prior that a file cannot."""
+    arguments = description["arguments"]
+    opaque = any(isinstance(value, dict) and "text" in value for value in arguments.values())
+    if opaque or description["type"] not in models.__all__:
+        return None
+    return getattr(models, description["type"])(**{k: _rebuild(v) for k, v in arguments.items()})
+
+
+def model_source(description: dict[str, Any]) -> str:
+    """Python that makes the model."""
+
+    def source(value: Any) -> str:
+        if not isinstance(value, dict):
+            return repr(value)
+        if "text" in value:
+            return f"<{value['text']}>"
+        parameters = ", ".join(f"{name}={v!r}" for name, v in value["parameters"].items())
+        return f"numpyro.distributions.{value['distribution']}({parameters})"
+
+    given = {name: v for name, v in description["arguments"].items() if v is not None}
+    arguments = ", ".join(f"{name}={source(value)}" for name, value in given.items())
+    return f"ss.models.{description['type']}({arguments})"
+
+
+def _describe(value: Any) -> Any:
+    if is_inferred(value):
+        return _describe_prior(value)
+    if callable(value):
+        return {"text": getattr(value, "__name__", type(value).__name__)}
+    return np.asarray(value).tolist()
+
+
+def _describe_prior(prior: dist.Distribution) -> dict[str, Any]:
+    name = type(prior).__name__
+    try:
+        parameters = {key: float(getattr(prior, key)) for key in prior.arg_constraints}
+        description = {"distribution": name, "parameters": parameters}
+        if type(_rebuild(description)) is type(prior):
+            return description
+    except (TypeError, AttributeError, InputError):
+        pass  # it wraps another distribution, or is the user's own class
+    return {"text": describe_distribution(prior)}
+
+
+def _rebuild(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return tuple(value) if isinstance(value, list) else value
+    family = getattr(dist, value["distribution"], None)
+    if not (isinstance(family, type) and issubclass(family, dist.Distribution)):
+        raise InputError(f"{value['distribution']!r} is not a numpyro distribution")
+    return family(**value["parameters"])

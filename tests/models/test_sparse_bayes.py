@@ -1,0 +1,173 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.special
+from helpers import assert_mean_matches
+from jax.scipy.stats import multivariate_normal
+from numpyro.infer import Predictive
+
+import sparsescan as ss
+from sparsescan.inference.engines.sparse_bayes import EchoPosterior
+from sparsescan.inference.optimise import tmsbl
+from sparsescan.linalg.kronecker import kronecker_log_density
+from sparsescan.models import SparseBayes
+
+
+def line_covariance(correlation, lines):
+    return correlation ** np.abs(np.subtract.outer(np.arange(lines), np.arange(lines)))
+
+
+@pytest.mark.parametrize(
+    ("equal_sources", "lines", "correlation"), [(False, 5, 0.999), (True, 6, -0.6), (False, 1, 0.6)]
+)
+def test_the_kronecker_density_and_its_gradient_are_the_dense_ones(
+    equal_sources, lines, correlation, double_precision
+):
+    rng = np.random.default_rng(0)
+    matrix, data = ss.scans.projection_matrix(7, 0.6), rng.normal(size=(4, lines))
+    sources = np.ones(7) if equal_sources else rng.lognormal(size=7)
+
+    def dense(sources, correlation, noise):
+        covariance = jnp.kron((matrix * sources) @ matrix.T, line_covariance(correlation, lines))
+        return multivariate_normal.logpdf(
+            data.ravel(), np.zeros(data.size), covariance + noise * np.eye(data.size)
+        )
+
+    def fast(*values):
+        return kronecker_log_density(data, matrix, *values)
+
+    found, expected = (
+        jax.jit(jax.value_and_grad(f, (0, 1, 2)))(sources, correlation, 0.3) for f in (fast, dense)
+    )
+    np.testing.assert_allclose(
+        np.hstack(jax.tree.leaves(found)),
+        np.hstack(jax.tree.leaves(expected)),
+        rtol=1e-8,
+        atol=1e-12,
+    )
+
+
+def test_the_posterior_is_the_dense_gaussian(double_precision):
+    rng = np.random.default_rng(1)
+    matrix, data, sources = rng.normal(size=(3, 5)), rng.normal(size=(3, 4)), rng.lognormal(size=5)
+    lines = np.cov(rng.normal(size=(4, 9)))
+    prior, operator = np.kron(np.diag(sources), lines), np.kron(matrix, np.eye(4))
+    covariance = np.linalg.inv(np.linalg.inv(prior) + operator.T @ operator / 0.5)
+    posterior = jax.jit(EchoPosterior.of)(matrix, sources, lines, 0.5)
+    np.testing.assert_allclose(
+        posterior.mean(data).ravel(), covariance @ operator.T @ data.ravel() / 0.5
+    )
+    np.testing.assert_allclose(posterior.sd().ravel(), np.sqrt(np.diag(covariance)))
+    keys = jax.random.split(jax.random.key(0), 5000)
+    draws = np.reshape(
+        jax.jit(jax.vmap(lambda key: posterior.deviation(key, matrix)))(keys), (1, 5000, 20)
+    )
+    assert_mean_matches(draws[..., :3, None] * draws[..., None, :], covariance[:3])
+
+
+def test_the_joint_form_simulates_what_the_marginal_form_scores(double_precision):
+    matrix = ss.scans.projection_matrix(4, 0.5)
+    bound = SparseBayes(2.0, 0.5, 0.7).bind(ss.RFProjections(np.ones((2, 3)), matrix))
+    draws = Predictive(bound.model.joint, num_samples=5000)(jax.random.key(0), observed=False)
+    values = np.reshape(draws["samples"], (1, 5000, 6)) * bound.scale
+    covariance = np.kron(2 * np.eye(2), line_covariance(0.7, 3)) + 0.5 * np.eye(6)
+    assert_mean_matches(values[..., None] * values[..., None, :], covariance)
+
+
+def sparse_rows(seed, projections=20, sources=10, correlation=0.97):
+    rng = np.random.default_rng(seed)
+    image, depths = np.zeros((80, 4)), rng.choice(80, sources, replace=False)
+    rows = rng.normal(size=(sources, 4)) @ scipy.linalg.cholesky(line_covariance(correlation, 4))
+    image[depths] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    matrix = ss.scans.projection_matrix(80, projections / 80, seed=seed)
+    return ss.RFProjections(matrix @ image, matrix, truth=image), set(depths)
+
+
+def test_a_step_on_many_projections_and_lines_is_the_textbook_one():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(131, 200)), rng.normal(size=(131, 70))
+    sources, lines = rng.lognormal(size=200) * (rng.random(200) < 0.9), line_covariance(0.5, 70)
+    options = {"learned": {"sources"}, "eta": 2, "tolerance": 0, "max_iterations": 1}
+    step = tmsbl.learn(data, matrix, sources=sources, noise=0.1, line_covariance=lines, **options)
+    gain = np.linalg.solve((matrix * sources) @ matrix.T + 0.1 * np.eye(131), matrix * sources).T
+    mean = gain @ data
+    spread = sources * (1 - np.sum(gain * matrix.T, axis=1))
+    expected = np.mean(mean * np.linalg.solve(lines, mean.T).T, axis=1) + spread
+    np.testing.assert_allclose(step.sources, expected, rtol=1e-8)
+    assert step.trace["change"][0] == pytest.approx(np.abs(mean).max())
+
+
+def test_the_evidence_of_msbl_rises_at_every_step():
+    rng = np.random.default_rng(2)
+    scan, _ = sparse_rows(0)
+    noisy = ss.RFProjections(scan.data + 0.02 * rng.normal(size=scan.data.shape), scan.matrix)
+    fit = ss.fit(noisy, "msbl", method="map", max_iterations=300, tolerance=1e-12)
+    evidence = fit.idata["optimiser/log_evidence"].values
+    assert len(evidence) == 300
+    assert np.diff(evidence).min() > 0
+    assert any("stopped short" in problem for problem in fit.diagnose().problems)
+
+
+def test_tmsbl_recovers_correlated_sources_more_often_than_msbl():
+    recovered = {"sbl": 0, "msbl": 0}
+    for seed in range(12):
+        scan, depths = sparse_rows(seed)
+        for model in recovered:
+            fit = ss.fit(
+                scan, model, method="map", tolerance=1e-6, max_iterations=600, num_samples=1
+            )
+            strongest = np.argsort(fit.idata["constant_data/source_variance"].values)[
+                -len(depths) :
+            ]
+            recovered[model] += set(strongest) == depths and fit.error() < 0.05
+    assert recovered["sbl"] >= 9
+    assert recovered["sbl"] >= recovered["msbl"] + 3
+
+
+def test_the_full_posterior_finds_the_sources_and_their_correlation():
+    scan, _ = sparse_rows(0, sources=4, correlation=0.8)
+    fit = ss.fit(scan, "sbl", progress=False)
+    assert fit.diagnose().figures["largest scalar R-hat"] < 1.05
+    assert fit.summary().loc["correlation", "mean"] > 0.5
+    assert fit.error() < 0.5 * ss.metrics.nrmse(scan.direct_image(), scan.truth)
+
+
+def test_one_line_dead_lines_an_offset_and_integers_give_the_right_image():
+    scan, _ = sparse_rows(3, projections=40, sources=4)
+    truth = np.round(1000 * scan.truth)
+    dead = truth * [1, 0, 1, 1]
+    signs = np.sign(scan.matrix).astype(np.int16)
+    for image, matrix in (
+        (truth[:, :1], scan.matrix),
+        (dead, scan.matrix),
+        (truth + 2000, scan.matrix),
+        (truth, signs),
+    ):
+        data = (matrix @ image).astype(matrix.dtype)
+        fit = ss.fit(ss.RFProjections(data, matrix), "sbl", method="map", num_samples=19)
+        assert np.abs(fit.map - image).max() < 0.15 * np.abs(truth).max()
+        assert any("empirical Bayes" in note for note in fit.diagnose().notes)
+
+
+def test_a_failed_cholesky_factor_is_reported(monkeypatch):
+    def fail(_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "cholesky", fail)
+    with pytest.warns(ss.ReliabilityWarning, match="Cholesky"):
+        ss.fit(sparse_rows(0)[0], "sbl", method="map", num_samples=1)
+
+
+def test_the_softened_coordinates_give_the_posterior_of_quadrature(monkeypatch):
+    monkeypatch.setattr("sparsescan.inference.engines.sparse_bayes._MANY_LINES", 1)
+    data, noise = np.random.default_rng(0).normal(size=(2, 30)) * [[1.2], [0.4]], 0.2
+    model = SparseBayes(noise_variance=noise, correlation=0)
+    fit = ss.fit(ss.RFProjections(data, np.eye(2)), model, num_samples=1000, progress=False)
+    logs = np.linspace(-12, 5, 2000)[:, None]
+    totals = np.exp(logs) + noise
+    weights = -((logs - np.log(np.mean(data**2) / 4)) ** 2) / 8
+    weights = weights - (30 * np.log(totals) + np.sum(data**2, axis=1) / totals) / 2
+    expected = np.sum(scipy.special.softmax(weights, axis=0) * logs, axis=0)
+    assert_mean_matches(np.log(fit.idata["posterior/source_variance"].values), expected)
