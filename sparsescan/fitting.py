@@ -1,6 +1,7 @@
 """The front door: `fit`, its result, and `load`."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -154,6 +155,17 @@ class Fit:
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """ArviZ's table of the scalars, with their modes; for a MAP fit, the values alone."""
         return scalar_table(self.idata, prob)
+
+    def draws(self) -> np.ndarray:
+        """The kept images, (chain, draw, *image shape), in the units and orientation of `mmse`."""
+        return draws.JointDraws.of(self.idata).images.copy()
+
+    def derive(self, function: Callable[[np.ndarray], ArrayLike]) -> xr.DataArray:
+        """A number or an array computed from each kept image, labelled so that ArviZ takes it.
+
+        Complex answers gain a last axis, "part", for their real and imaginary parts.
+        """
+        return draws.derived(self.idata, function)
 
     def interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Credible bounds for each pixel: its value, or its magnitude if the image is complex."""

@@ -7,10 +7,11 @@ from typing import Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sparsescan._threads import thread_map
 from sparsescan.errors import InputError, ReliabilityWarning, fraction
-from sparsescan.results.tree import entry, group, values_of
+from sparsescan.results.tree import SAMPLE_DIMS, entry, group, values_of, variable
 from sparsescan.scans.base import Scan, real_value
 
 # Work on simulated scans is bounded by this many values in all, but has at least this many draws.
@@ -78,6 +79,24 @@ def require_uncertainty(tree: xr.DataTree) -> None:
             f"a method='map' fit of '{entry(tree, 'model')['name']}' is a point estimate, with no "
             "mean, spread or intervals; use .map, or fit with method='mcmc'"
         )
+
+
+def derived(tree: xr.DataTree, function: Callable[[np.ndarray], ArrayLike]) -> xr.DataArray:
+    if not callable(function):
+        raise InputError(f"derive needs a function of one image, not a {type(function).__name__}")
+    draws = JointDraws.of(tree)
+    chains, length = draws.noise_variances.shape
+    # The user's code may write to its argument, or be unsafe on threads. In single precision,
+    # the squares of an image in very small or large units would be lost.
+    double = np.result_type(draws.images, float)
+    answers = [np.array(function(one.astype(double))) for chain in draws.images for one in chain]
+    if any(one.dtype.kind not in "biufc" or one.shape != answers[0].shape for one in answers):
+        raise InputError("the function must give a number, or numbers of one shape, for each image")
+    values = np.reshape(answers, (chains, length, *answers[0].shape))
+    name = getattr(function, "__name__", "")
+    name = name if name.isidentifier() and name not in (*SAMPLE_DIMS, "part") else "derived"
+    labelled = variable(name, values.astype(np.result_type(values, float)), SAMPLE_DIMS)
+    return labelled.rename(name).assign_coords(chain=np.arange(chains), draw=draws.numbers)
 
 
 def equal_tails(values: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
