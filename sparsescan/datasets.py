@@ -14,6 +14,7 @@ from sparsescan.scans import Scan, simulate_head, simulate_vessel
 __all__ = ["credit", "fetch", "load", "names"]
 
 _SERVER = "https://raw.githubusercontent.com"
+_RETRIES = 3
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,15 @@ def fetch(name: str) -> Path:
                     raise InputError(f"{path}: its checksum is not that of the published '{name}'")
                 return path
     url = f"{_SERVER}/{entry.repository}/{entry.commit}/{entry.source}"
+    cache = pooch.Pooch(
+        pooch.os_cache("sparsescan"),
+        base_url="",
+        registry={file_name: entry.sha256},
+        urls={file_name: url},
+        retry_if_failed=_RETRIES,
+    )
     try:
-        return Path(pooch.retrieve(url, entry.sha256, file_name, pooch.os_cache("sparsescan")))
+        return Path(cache.fetch(file_name))
     except (OSError, ValueError) as error:
         cause = type(error).__name__ if isinstance(error, OSError) else "its checksum is wrong"
         raise OSError(

@@ -22,18 +22,20 @@ KSPACE = ss.scans.simulate_head(16, coils=2).data
 @pytest.fixture(autouse=True)
 def server(tmp_path, monkeypatch):
     """Stands in for the repositories' host. It serves `content`, or 404 while that is None."""
-    state = SimpleNamespace(content=None, requests=[], cache=tmp_path / "cache")
+    state = SimpleNamespace(content=None, failures=0, requests=[], cache=tmp_path / "cache")
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             state.requests.append(self.path)
-            self.send_response(404 if state.content is None else 200)
+            busy = len(state.requests) <= state.failures
+            self.send_response(503 if busy else 404 if state.content is None else 200)
             self.end_headers()
             self.wfile.write(state.content or b"")
 
     with HTTPServer(("127.0.0.1", 0), Handler) as http:
         monkeypatch.setattr(datasets, "_SERVER", f"http://127.0.0.1:{http.server_port}")
         monkeypatch.setattr("pooch.os_cache", lambda _: state.cache)
+        monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda _: None))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("SPARSESCAN_DATA", raising=False)
         threading.Thread(target=http.serve_forever, args=(0.01,), daemon=True).start()
@@ -63,6 +65,12 @@ def test_a_scan_is_downloaded_once_from_its_pinned_commit(server, published):
     assert server.requests == [f"/{ENTRY.repository}/{ENTRY.commit}/data/cartesian_ksp.npy"]
     assert scan.virtual_coils == 1
     assert "mikgroup" in scan.notes[0] and "BSD" in scan.notes[0]
+
+
+def test_a_download_is_tried_again(server, published):
+    server.content, server.failures = published, 3
+    assert datasets.fetch(NAME).read_bytes() == published
+    assert len(server.requests) == 4
 
 
 @pytest.mark.parametrize(("content", "cause"), [(b"changed", "checksum"), (None, "HTTPError")])

@@ -6,7 +6,7 @@ from typing import Any
 
 from sparsescan.cli import files
 from sparsescan.cli.reconstruct import add_fit_arguments, add_output_arguments, fit_arguments
-from sparsescan.io.files import atomic_path, check_destination
+from sparsescan.io.files import check_destination
 
 
 def add_commands(commands: Any) -> None:
@@ -37,14 +37,14 @@ def _compare(options: argparse.Namespace) -> None:
     ]
     scan = files.open_scan(options)
 
+    from sparsescan.io.tables import write_csv
     from sparsescan.studies.comparison import compare, headline, report_comparison
 
     models = [name for listed in options.models for name in listed.split(",") if name]
     table = compare(
         scan, models, folds=options.folds, progress=not options.quiet, **fit_arguments(options)
     )
-    with atomic_path(paths[0], options.overwrite) as temporary:
-        table.to_csv(temporary)
+    write_csv(table.reset_index(), paths[0], options.overwrite)
     report_comparison(table, paths[1], title=options.file.name)
     print(table.to_string(), headline(table), sep="\n")
     print("Wrote", ", ".join(map(str, paths)))

@@ -16,12 +16,14 @@ from threadpoolctl import threadpool_limits
 from sparsescan import baselines, metrics
 from sparsescan._pipeline import reconstruct
 from sparsescan._threads import available_cores
+from sparsescan._version import __version__
 from sparsescan.diagnostics.draws import predictive_interval
 from sparsescan.diagnostics.report.panels import best_image
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whole_number
 from sparsescan.inference.runner import progress_bar
 from sparsescan.io.files import PathLike, atomic_path, check_destination
+from sparsescan.io.tables import write_csv
 from sparsescan.results.files import write_result
 from sparsescan.scans.base import Scan
 from sparsescan.studies.plan import Cell, Study
@@ -87,8 +89,7 @@ def run_study(
             bar.update()
     table = pd.DataFrame([rows[cell.key] for cell in cells]).reindex(columns=_COLUMNS)
     table.attrs = {"title": study.title, "fit": dict(study.fit)}
-    with atomic_path(folder.parent / "table.csv", overwrite=True) as temporary:
-        table.to_csv(temporary, index=False)
+    write_csv(table, folder.parent / "table.csv", overwrite=True)
     if failed := (table["status"] == "failed").sum():
         message = f"{failed} of {len(table)} cells failed; the table's messages say why."
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
@@ -140,11 +141,14 @@ def _outcomes(
             )
         )
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        if scheduler is not None:
+            _check_versions(client)
         with warnings.catch_warnings():
             # Each task carries its scan: scattered data would be lost with the worker that held it.
             warnings.filterwarnings("ignore", "Sending large graph")
             waiting = {
-                client.submit(_run_cell, cell, keep_fits, pure=False): cell for cell in cells
+                client.submit(_run_remotely, __version__, cell, keep_fits, pure=False): cell
+                for cell in cells
             }
         for future in distributed.as_completed(list(waiting), loop=client.loop):
             try:
@@ -153,6 +157,35 @@ def _outcomes(
                 outcome = _failure(error)
             yield waiting.pop(future), outcome
             future.release()
+
+
+def _check_versions(client: Any) -> None:
+    def version_there() -> str | None:  # nested, so that it is sent whole and needs no package
+        try:
+            import sparsescan
+
+            return sparsescan.__version__
+        except ImportError:
+            return None
+
+    for address, found in client.run(version_there).items():
+        _require_version(f"the worker {address}", found, __version__)
+    # The scheduler unpickles the tasks, so it needs the package too.
+    _require_version("the scheduler", client.run_on_scheduler(version_there), __version__)
+
+
+def _require_version(machine: str, found: str | None, wanted: str) -> None:
+    if found != wanted:
+        has = f"sparsescan {found}" if found else "no sparsescan"
+        raise InputError(
+            f"{machine} has {has}, and the study is run from version {wanted}; install that "
+            "version on the scheduler and on every worker"
+        )
+
+
+def _run_remotely(version: str, cell: Cell, keep_fits: bool) -> _Outcome:
+    _require_version("a worker that joined later", __version__, version)
+    return _run_cell(cell, keep_fits)
 
 
 def _failure(error: Exception) -> _Outcome:

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from sparsescan.errors import InputError
-from sparsescan.io.limits import BYTES_PER_VALUE, MOST_VALUES, check_size, memory
+from sparsescan.io.limits import MOST_BYTES, check_size, memory
 from sparsescan.io.stored import Arrays, Index, Stored, holds_numbers
 
 _HEADER_BYTES = 128
@@ -41,10 +41,10 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
         if kind in ("struct", "cell"):
             # A field's shape is known only once the whole struct is in memory.
             check_size(f"'{name}'", shape)
-            if size > MOST_VALUES * BYTES_PER_VALUE:
+            if size > MOST_BYTES:
                 raise InputError(
                     f"too large: '{name}' would take {memory(size)} of memory, and the limit is "
-                    f"{memory(MOST_VALUES * BYTES_PER_VALUE)}"
+                    f"{memory(MOST_BYTES)}"
                 )
             arrays.update(_nested_arrays(name, load(name)))
         elif kind.startswith(_NUMERIC_CLASSES) and not name.startswith("__"):
