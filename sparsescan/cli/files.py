@@ -24,6 +24,7 @@ _READ_OPTIONS = (
     "sensitivities",
     "virtual_coils",
     "matrix",
+    "sequence",
 )
 
 
@@ -62,6 +63,7 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, undersample: bool = T
     add("--sensitivities", type=Path, metavar="FILE", help="coil maps (default: ESPIRiT's)")
     add("--virtual-coils", type=int, metavar="N", help="compress to this many coils, for speed")
     add("--matrix", type=Path, metavar="FILE", help="the matrix that projected the RF lines")
+    add("--sequence", type=Path, metavar="FILE", help="Pulseq's .seq (default: beside the data)")
 
 
 def _read_arguments(options: argparse.Namespace) -> dict[str, Any]:

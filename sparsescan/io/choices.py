@@ -7,6 +7,10 @@ from sparsescan.errors import InputError, whole_number
 KINDS = ("kspace", "rf")
 
 
+class Doubt(str):
+    """A note that `read` also gives as a warning: the data may not be what they are said to be."""
+
+
 @dataclass(frozen=True)
 class Choices:
     """The arguments of `read` that pick and arrange the values. None means: work it out."""

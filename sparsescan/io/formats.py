@@ -43,6 +43,7 @@ _STRANGERS = {
     rb"\s*<(!DOCTYPE|!doctype|html)": "a web page, not the data; download the raw file",
     rb"\x80[\x02-\x05][\x95c}\](]": "a Python pickle, which could run code and is never loaded",
     rb"\x1f\x8b\x08\x00|\x1f\x8b\x08\x08": "compressed with gzip; unpack it first",
+    rb".{0,4}# Pulseq sequence": "a Pulseq sequence; name the raw data, and keep it beside them",
     rb".{128}DICM": "a DICOM image, not raw data",
 }
 

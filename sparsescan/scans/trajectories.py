@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from sparsescan.errors import InputError, fraction, whole_number
 from sparsescan.scans.base import finite
 
-# Single-precision files overshoot the band's edge by rounding.
-_BAND_EDGE = 0.5 + 1e-6
+# A path passes the band's edge a little when it is rounded, or its gradients are. The transform
+# is exact there too, and a wrong unit is wrong by far more.
+BAND_EDGE = 0.505
 
 
 def spiral_trajectory(
@@ -54,7 +55,7 @@ def checked_trajectory(trajectory: ArrayLike, shape: tuple[int, int]) -> np.ndar
             f"the trajectory must have shape (samples, 2) or (shots, samples, 2), not {path.shape}"
         )
     reach = float(np.abs(path).max())
-    if reach > _BAND_EDGE:
+    if reach > BAND_EDGE:
         raise InputError(
             f"the trajectory reaches {reach:.4g}, outside the band of ±0.5 cycles per pixel: "
             f"{_likely_cause(reach, shape)}"

@@ -32,7 +32,7 @@ _KEYS: dict[str, Any] = {
     "fit": dict,
     "keep_fits": bool,
 }
-_READ_FILES = ("mask", "sensitivities", "matrix")
+_READ_FILES = ("mask", "sensitivities", "matrix", "sequence")
 _READ_KEYS: dict[str, Any] = dict.fromkeys(("kind", "variable", "axes", *_READ_FILES), str)
 _READ_KEYS |= {"centred": bool, "index_base": int, "virtual_coils": int}
 _SCAN_KEYS = _READ_KEYS | {"file": str, "example": str, "name": str, "options": dict, "crop": list}

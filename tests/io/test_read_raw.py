@@ -12,7 +12,7 @@ from scan_files import lines_of, oversampled, twix_measurement, write_ismrmrd, w
 
 import sparsescan as ss
 from sparsescan.io.reading import count_images
-from sparsescan.linalg.fourier import offsets, to_image
+from sparsescan.linalg.fourier import offsets, to_image, to_kspace
 
 SHAPE = (32, 24)
 COILS = ss.scans.simulate_head(32, coils=3).data[:, :, 4:28].astype(np.complex64)
@@ -73,7 +73,8 @@ def test_calibration_lines_fill_gaps_unless_they_are_a_separate_scan(read):
     readouts = lines_of(COILS, range(0, 32, 2))
     readouts += lines_of(3 * COILS, range(10, 22), flags=["PARALLEL_CALIBRATION"])
     factors = np.where(np.arange(32) % 2, 3 * np.isin(np.arange(32), range(10, 22)), 1)
-    assert_allclose(read(readouts).data, COILS * factors[:, None], rtol=1e-6)
+    with pytest.warns(ss.ReliabilityWarning, match="another contrast"):
+        assert_allclose(read(readouts).data, COILS * factors[:, None], rtol=1e-6)
     more = "<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging>"
     for number, line in enumerate(readouts[16:]):
         line["kspace_encode_step_1"] = number  # a separate scan counts its own lines
@@ -186,7 +187,7 @@ def test_a_file_written_by_ismrmrd_tools(tmp_path):
     scan = ss.read(tmp_path / "made.h5", frame=1)
     with h5py.File(tmp_path / "made.h5") as file:
         maps, image = (file["dataset"][name][0].view(np.complex64) for name in ("csm", "phantom"))
-    residual = (scan.data - ss.scans.fourier.to_kspace(maps * image))[scan.measured]
+    residual = (scan.data - to_kspace(maps * image))[scan.measured]
     assert scan.mask.sum() == 40
     assert residual.real.std() == pytest.approx(0.01, rel=0.05)
     assert scan.noise_variance == pytest.approx(1e-4, rel=0.2)

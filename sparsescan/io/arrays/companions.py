@@ -54,6 +54,9 @@ def _load(source: FileOrArray, role: str) -> Companion:
 def arrange_maps(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Coil maps in the scan's shape, whether their coils come first or last."""
     values = np.squeeze(maps)
+    in_parts = values.ndim == len(shape) + 1 and not np.iscomplexobj(values)
+    if in_parts and (ends := [axis for axis in (-1, 0) if values.shape[axis] == 2]):
+        values = values.take(0, ends[0]) + 1j * values.take(1, ends[0])
     if values.shape == shape:
         return values
     if values.ndim == 3 and np.moveaxis(values, -1, 0).shape == shape:

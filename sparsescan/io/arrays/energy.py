@@ -5,16 +5,24 @@ its lines are about equally strong.
 """
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.choices import option
+from sparsescan.io.choices import Doubt, option
+from sparsescan.linalg.fourier import offsets, to_image
+from sparsescan.scans.calibration.centre import centre_reach, hann_window
 from sparsescan.scans.calibration.gaps import strength
 
 # Power at the peak over the median. Real k-space has hundreds; the lines of an ultrasound image
 # with a bright vessel wall reach about 20.
-_FLAT, _PEAKED, _TOO_PEAKED_FOR_LINES = 2.5, 6.0, 30.0
+_FLAT, PEAKED, _TOO_PEAKED_FOR_LINES = 2.5, 6.0, 30.0
+# An object that only wraps round is at most a few times stronger at the edges than in the middle.
+_HOLLOW = 4.0
+_FEWEST_FOR_POSITION = 3
+_FEWEST_PAIRS = 32
+_IN_STEP = 0.8  # the share of the shots' power at one place that lies in their mean
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Peak:
 
     @property
     def sharp(self) -> bool:
-        return self.contrast > _PEAKED
+        return self.contrast > PEAKED
 
     @property
     def in_middle(self) -> bool:
@@ -67,8 +75,10 @@ def peaks(data: np.ndarray) -> list[Peak]:
 def infer_kind(data: np.ndarray, notes: list[str]) -> str:
     """For a (row, column) array."""
     rows, columns = peaks(data)
-    settle = f"pass {option('kind', 'kspace')} or {option('kind', 'rf')}"
     like_kspace = rows.like_kspace and columns.like_kspace
+    # Without a peak where one is expected, k-space would next be refused for its centre.
+    placed = "" if like_kspace else f" with {option('centred', True)}"
+    settle = f"pass {option('kind', 'kspace')}{placed}, or {option('kind', 'rf')}"
     if not np.iscomplexobj(data):
         if like_kspace:
             raise InputError(
@@ -80,7 +90,8 @@ def infer_kind(data: np.ndarray, notes: list[str]) -> str:
     if _is_smooth_image(data):
         raise InputError(
             "the values are complex but vary smoothly, like an MR image rather than its k-space "
-            f"or ultrasound IQ; to read them anyway, {settle}"
+            "or ultrasound IQ; save an MR image's centred Fourier transform instead, or for IQ "
+            f"pass {option('kind', 'rf')}"
         )
     if like_kspace:
         notes.append("Took the values as k-space, because their energy has one sharp peak.")
@@ -89,7 +100,8 @@ def infer_kind(data: np.ndarray, notes: list[str]) -> str:
     if spike or (rows.sharp and abs(rows.index - rows.length // 2) <= 1):
         raise InputError(
             f"the complex values could be k-space or ultrasound IQ: their energy peaks at "
-            f"({rows.index}, {columns.index}), but not as centred k-space does; {settle}"
+            f"({rows.index}, {columns.index}), but not as centred k-space does. Radial or "
+            f"spiral samples need their trajectory; otherwise {settle}"
         )
     notes.append("Took the values as ultrasound IQ, because their energy is spread over the lines.")
     return "rf"
@@ -116,7 +128,8 @@ def uncentred_axes(data: np.ndarray, centred: bool | None, notes: list[str]) -> 
         return ()
     if min(rows.contrast, columns.contrast) < _FLAT:
         raise InputError(
-            "k-space peaks along only one of its axes, as radial or half-transformed data do; if "
+            "k-space peaks along only one of its axes, as radial or spiral samples without their "
+            "trajectory do, and half-transformed data; if "
             f"it is Cartesian, pass {option('centred', True)} or {option('centred', False)}"
         )
     if not all(peak.in_middle or peak.at_ends for peak in found):
@@ -135,13 +148,88 @@ def uncentred_axes(data: np.ndarray, centred: bool | None, notes: list[str]) -> 
     return tuple(moved.values())
 
 
+def check_image_position(data: np.ndarray, mask: np.ndarray, notes: list[str]) -> None:
+    """Doubt centred k-space whose object is cut by the image's edges and absent from its middle."""
+    if not all(peak.sharp for peak in peaks(data)[-2:]):
+        return
+    try:
+        reach = centre_reach(mask)
+    except InputError:  # gaps alias the rows, or the columns, but leave the other axis as it is
+        whole = [(mask == mask.any(axis, keepdims=True)).all() for axis in (0, 1)]
+        reach, window = (mask.shape[0] * whole[0], mask.shape[1] * whole[1]), mask
+    else:
+        window = hann_window(mask.shape, reach)
+    kspace = np.where(mask, data, 0) * window
+    power = np.abs(to_image(kspace / (np.abs(kspace).max() or 1))).reshape(-1, *mask.shape) ** 2
+    shifted = []
+    for axis, name in enumerate(("ky", "kx")):
+        profile = power.sum(axis=(0, 2 - axis))
+        distance = np.abs(offsets(len(profile))) / len(profile)
+        middle, edges = profile[distance <= 1 / 32], profile[distance >= distance.max() - 1 / 32]
+        full = edges.min() > profile.max() / PEAKED
+        if reach[axis] >= _FEWEST_FOR_POSITION and full and _HOLLOW * middle.min() < edges.mean():
+            shifted.append(name)
+    if shifted:
+        notes.append(
+            Doubt(
+                "The object lies at the edges or corners of the image, and the middle is empty, as "
+                f"when an fftshift is missing along {' and '.join(shifted)}. If so, change the "
+                "sign of every second sample of k-space along "
+                f"{'each axis' if len(shifted) > 1 else 'that axis'}."
+            )
+        )
+
+
 def depth_looks_horizontal(rf: np.ndarray) -> bool:
     """Whether real RF oscillates along its second axis, and not along its first."""
     values = np.nan_to_num(rf.astype(float), nan=0, posinf=0, neginf=0)
     values = np.where(values != 0, values - values.mean(), 0) / (np.abs(values).max() or 1)
 
-    def oscillates(lines: np.ndarray) -> bool:
-        lags = range(1, min(17, len(lines)))
-        return any(np.sum(lines[lag:] * lines[:-lag]) < -0.3 * np.sum(lines**2) for lag in lags)
-
     return oscillates(values.T) and not oscillates(values)
+
+
+def oscillates(lines: np.ndarray) -> bool:
+    """Whether real values, with zeros for gaps, swing like RF along their first axis."""
+    power = np.mean(lines[lines != 0] ** 2) if lines.any() else 0
+    for lag in range(1, min(17, len(lines))):
+        products = lines[lag:] * lines[:-lag]
+        if np.count_nonzero(products) > _FEWEST_PAIRS and products.sum() < (
+            -0.3 * power * np.count_nonzero(products)
+        ):
+            return True
+    return False
+
+
+def check_cartesian(data: np.ndarray) -> None:
+    """Refuse complex samples whose shots all pass through one strong value: k-space's centre."""
+    found = peaks(data)
+    if sum(peak.like_kspace for peak in found) >= 2:
+        return
+    values = np.nan_to_num(data.astype(complex), nan=0, posinf=0, neginf=0)
+    values /= np.abs(values).max() or 1
+    for along, across in permutations(range(data.ndim), 2):
+        if found[along].contrast < _TOO_PEAKED_FOR_LINES or data.shape[across] < 3:
+            continue
+        shots = np.moveaxis(values, (along, across), (0, 1))
+        shots = shots.reshape(*shots.shape[:2], -1)
+        power = np.mean(np.abs(shots) ** 2, axis=(1, 2))
+        common = np.mean(np.abs(shots.mean(axis=1)) ** 2, axis=1)
+        centre = common.argmax()
+        if common[centre] < max(_IN_STEP * power[centre], power.max() / PEAKED):
+            continue
+        # A probe's ringing is the same on every line too, but k-space fades all the way out.
+        distance = np.abs(np.arange(len(power)) - centre)
+        rings = [
+            (distance > distance.max() / 2 / n) & (distance <= distance.max() / n)
+            for n in (16, 8, 4, 2, 1)
+        ]
+        levels = np.array([np.median(power[ring]) for ring in rings if ring.any()])
+        if (
+            levels[0] > PEAKED * levels[2:].max(initial=0)
+            and (levels[1:] < 1.5 * levels[:-1]).all()
+        ):
+            raise InputError(
+                "every line passes through the same strong value, as the shots of a spiral or "
+                "radial scan do; such samples need their trajectory, so pass both to "
+                f"NonCartesianKSpace. If they are ultrasound IQ, pass {option('kind', 'rf')}"
+            )

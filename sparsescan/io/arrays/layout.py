@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.energy import peaks
+from sparsescan.io.arrays.energy import check_cartesian, peaks
 from sparsescan.io.arrays.masks import blank_unmeasured
 from sparsescan.io.choices import Choices, option
 from sparsescan.io.limits import check_plane, dimensions
@@ -69,20 +69,41 @@ def find_layout(
     if len(sizes) == 2:
         return Layout(sizes, ("row", "column"), kind or hint)
     if len(sizes) > 3:
-        stored.check_size()
+        likely = _likely_axes(np.squeeze(stored.load()), kind or hint, ("coil", "slice"))
         raise InputError(
-            f"the axes of an array of {dimensions(sizes)} cannot be told apart; name them, as in "
-            f"{option('axes', 'slice,coil,ky,kx')}"
+            f"the axes of an array of {dimensions(sizes)} cannot be told apart; {likely}"
         )
     data = blank_unmeasured(np.squeeze(stored.load()), mask)
+    if (kind or hint) != "rf" and choices.centred is None and np.iscomplexobj(data):
+        check_cartesian(data)
     return _guess_third_axis(data, kind or hint, echoes, notes)
 
 
+def axis_names(axes: str) -> list[str]:
+    return re.findall(r"[^,\s]+", axes.lower())
+
+
+def _likely_axes(data: np.ndarray, kind: str | None, others: tuple[str, ...]) -> str:
+    """Advice that fits this array. `others` name the axes beside k-space's, and frames the rest."""
+    found = peaks(data)
+    if kind == "kspace" or (kind is None and sum(peak.like_kspace for peak in found) >= 2):
+        names, merit = ["ky", "kx"], [(p.like_kspace, p.contrast) for p in found]
+    else:
+        names, merit, others = ["depth", "line"], [(True, float(p.length)) for p in found], ()
+    plane = sorted(sorted(range(data.ndim), key=merit.__getitem__)[-2:])
+    # Coils are usually stored next to the plane.
+    rest = sorted(set(range(data.ndim)) - {*plane}, key=lambda axis: abs(axis - np.mean(plane)))
+    named = dict(zip([*plane, *rest], [*names, *others], strict=False))
+    axes = ",".join(named.get(axis, "frame") for axis in range(data.ndim))
+    return f"name them, as in {option('axes', axes)}, from coil, slice, frame and kz"
+
+
 def _named_layout(stored: Stored, axes: str, kind: str | None) -> Layout:
-    names = re.findall(r"[^,\s]+", axes.lower())
+    names = [name for name in axis_names(axes) if name != "part"]
     if unknown := [name for name in names if name not in (*_KINDS, "slice", "frame")]:
         raise InputError(
-            f"axes names '{unknown[0]}'; the names are ky, kx, kz, coil, depth, line, slice, frame"
+            f"axes names '{unknown[0]}'; the names are ky, kx, kz, coil, depth, line, slice, "
+            "frame, and part for the real and imaginary parts"
         )
     kinds = {_KINDS[name] for name in names if name in _KINDS} | ({kind} if kind else set())
     if len(names) == len(stored.shape):
@@ -106,15 +127,18 @@ def _guess_third_axis(
     complex_values = np.iscomplexobj(data) and data.imag.any()
     if kind is None and complex_values and len(flat) <= 1:
         kind = "kspace"
-    name_them = f"name the axes, as in {option('axes', 'coil,ky,kx')}, or with slice, frame or kz"
     if kind == "kspace" and all(
         peak.index == peak.length // 2 and peak.contrast > _VOLUME_CONTRAST for peak in found
     ):
-        raise InputError(f"k-space peaks along all three axes, so it may be 3-D; {name_them}")
+        raise InputError(
+            "k-space peaks along all three axes, so it may be 3-D; name them, as in "
+            f"{option('axes', 'kz,ky,kx')}, or with coil, slice or frame"
+        )
     shortest = [axis for axis, size in enumerate(data.shape) if size == min(data.shape)]
     candidates = flat if kind == "kspace" and len(flat) == 1 else shortest
     if len(candidates) > 1:
-        raise InputError(f"the axes of {dimensions(data.shape)} cannot be told apart; {name_them}")
+        likely = _likely_axes(data, kind, ("coil",))
+        raise InputError(f"the axes of {dimensions(data.shape)} cannot be told apart; {likely}")
     axis, role, reason = candidates[0], "frame", "because it is the shortest"
     if kind == "kspace" and data.shape[axis] == echoes:
         reason = "because the file lists as many echo times"
@@ -123,7 +147,7 @@ def _guess_third_axis(
         if not _share_gaps(np.moveaxis(data, axis, 0)):
             raise InputError(
                 f"the gaps differ along axis {axis} of {dimensions(data.shape)}, so it cannot "
-                f"hold coils; {name_them}"
+                f"hold coils; {_likely_axes(data, kind, ())}"
             )
     notes.append(
         f"Took axis {axis} of {dimensions(data.shape)} as {role}s, {reason}; "

@@ -5,10 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from sparsescan.errors import InputError
+from sparsescan.io.arrays.channels import check_beamformed
 from sparsescan.io.arrays.companions import Companion, Given, arrange_maps
-from sparsescan.io.arrays.energy import depth_looks_horizontal, infer_kind, uncentred_axes
+from sparsescan.io.arrays.energy import (
+    check_cartesian,
+    check_image_position,
+    depth_looks_horizontal,
+    infer_kind,
+    uncentred_axes,
+)
 from sparsescan.io.arrays.layout import Layout, find_layout, volume_to_slices
 from sparsescan.io.arrays.masks import blank_unmeasured, fit_mask, infer_mask
+from sparsescan.io.arrays.parts import with_joined_axis, with_joined_variables
 from sparsescan.io.arrays.variables import (
     COMPANIONS,
     companion_variable,
@@ -26,7 +34,7 @@ from sparsescan.scans.rf import RFProjections, RFSamples
 
 
 def count_in_arrays(arrays: Arrays, choices: Choices, given: Given) -> tuple[int, int]:
-    name, given = _variables(arrays, choices, given, None, [])
+    arrays, name, given = _variables(arrays, choices, given, None, [])
     if "matrix" in given:
         return 1, 1
     _, layout = _open_stack(arrays, name, choices, given, [])
@@ -36,7 +44,7 @@ def count_in_arrays(arrays: Arrays, choices: Choices, given: Given) -> tuple[int
 def array_scan(
     arrays: Arrays, choices: Choices, given: Given, usual_base: int | None, notes: list[str]
 ) -> Scan:
-    name, given = _variables(arrays, choices, given, usual_base, notes)
+    arrays, name, given = _variables(arrays, choices, given, usual_base, notes)
     if "matrix" in given:
         return _projections(arrays[name], choices, given)
     stored, layout = _open_stack(arrays, name, choices, given, notes)
@@ -54,6 +62,8 @@ def array_scan(
     marks = (
         _one_for_all_coils(like_data(given["mask"].values), data.shape) if "mask" in given else None
     )
+    if layout.kind is None and np.iscomplexobj(data):
+        check_cartesian(blank_unmeasured(data, marks))
     kind = layout.kind or infer_kind(blank_unmeasured(data, marks), notes)
     if marks is not None:
         mask = masked(replace(given["mask"], values=marks), data, kind, choices, notes)
@@ -61,10 +71,12 @@ def array_scan(
         mask = infer_mask(data, notes)
     _check_finite(data, mask, "mask" in given)
     if kind == "rf":
+        check_beamformed(name, data, bool(mask.all()), notes)
         return _ultrasound(data, mask, choices, given, notes)
     moved = uncentred_axes(blank_unmeasured(data, mask), choices.centred, notes)
     if moved:
         data, mask = np.fft.fftshift(data, moved), np.fft.fftshift(mask, moved)
+    check_image_position(data, mask, notes)
     maps = None
     if "sensitivities" in given:
         maps = arrange_maps(like_data(given["sensitivities"].values), data.shape)
@@ -81,21 +93,24 @@ def masked(
 
 def _variables(
     arrays: Arrays, choices: Choices, given: Given, usual_base: int | None, notes: list[str]
-) -> tuple[str, Given]:
-    """The scan's variable, and its companions: the user's, or else the file's own."""
+) -> tuple[Arrays, str, Given]:
+    """The file's arrays, the scan's name, and its companions: the user's, or else the file's."""
+    arrays = with_joined_variables(arrays, choices.variable)
     projected = "matrix" in given or any(companion_variable(arrays, "matrix", n) for n in arrays)
     name = scan_variable(arrays, choices.variable, vectors=projected)
     if name:
         others = [other for other in arrays if other != name]
         beside = f", beside {listing(arrays, others)}" if others else ""
         notes.append(f"Took the variable '{name}'{beside}.")
+    if not projected:
+        arrays[name] = with_joined_axis(arrays[name], name, choices)
     notes += arrays[name].notes
     given = dict(given)
     for role in COMPANIONS:
         if role not in given and (found := companion_variable(arrays, role, name)):
             given[role] = Companion(arrays[found].load(), usual_base=usual_base)
             notes.append(f"Took the variable '{found}' as the {role}.")
-    return name, given
+    return arrays, name, given
 
 
 def _open_stack(
@@ -104,6 +119,8 @@ def _open_stack(
     """The variable and its layout, with any 3-D encoding turned into slices."""
     stored, mask = arrays[name], given["mask"].values if "mask" in given else None
     hint, echoes = kind_from_name(name), count_echo_times(arrays)
+    if choices.centred is not None:  # which only k-space can be
+        hint = hint or "kspace"
     layout = find_layout(stored, choices, notes, hint=hint, echoes=echoes, mask=mask)
     if "kz" not in layout.roles:
         return stored, layout

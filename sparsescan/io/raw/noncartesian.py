@@ -6,8 +6,9 @@ from sparsescan.errors import InputError
 from sparsescan.io.arrays.companions import arrange_maps
 from sparsescan.io.choices import Choices
 from sparsescan.io.limits import check_plane, check_size, dimensions
-from sparsescan.io.raw.readouts import Readouts, Role
+from sparsescan.io.raw.readouts import Readouts, Role, Space
 from sparsescan.scans.noncartesian import NonCartesianKSpace
+from sparsescan.scans.trajectories import BAND_EDGE
 
 # A path in the right unit ends near the band's edge at 0.5; a spiral may overshoot it a little.
 _SHORTEST_REACH, _LONGEST_REACH = 0.3, 0.55
@@ -22,8 +23,8 @@ def noncartesian_scan(
     if (lone := raw.table["samples"][numbers] < 2).any():
         notes.append(f"Left out {lone.sum()} records of a single sample.")
         numbers = numbers[~lone]
-    table, shape = raw.table[numbers], raw.matrix[1:]
-    if raw.matrix[0] > 1 or len(np.unique(table["partition"])) > 1:
+    table, shape = raw.table[numbers], raw.space.matrix[1:]
+    if raw.space.matrix[0] > 1 or len(np.unique(table["partition"])) > 1:
         raise InputError("the trajectory is 3-D, and only 2-D ones are read")
     if min(shape) < 2 or not len(table):
         raise InputError("the header gives no image size, or there are no readouts")
@@ -34,8 +35,8 @@ def noncartesian_scan(
     data = np.concatenate([raw.samples(number) for number in numbers], axis=1)
     data = data.reshape(*data.shape[:1] if len(data) > 1 else (), *layout)
     stored = np.concatenate([raw.positions(number)[:, 1::-1] for number in numbers])
-    path = _in_cycles_per_pixel(stored.astype(float), raw, notes).reshape(*layout, 2)
-    inside = (np.abs(path) <= 0.5 + 1e-6).all(axis=-1)
+    path = cycles_per_pixel(stored, raw.space, notes).reshape(*layout, 2)
+    inside = (np.abs(path) <= BAND_EDGE).all(axis=-1)
     if not inside.all():
         notes.append(f"Left out {np.sum(~inside):,} samples beyond the edge of the image's band.")
     times = None
@@ -52,14 +53,19 @@ def noncartesian_scan(
     if maps is not None:
         maps = arrange_maps(maps, (*data.shape[: -len(layout)], *shape))
     return NonCartesianKSpace(
-        data, np.clip(path, -0.5, 0.5), shape, times=times, sensitivities=maps, mask=inside
+        data,
+        np.where(inside[..., None], path, path.clip(-0.5, 0.5)),
+        shape,
+        times=times,
+        sensitivities=maps,
+        mask=inside,
     )
 
 
-def _in_cycles_per_pixel(path: np.ndarray, raw: Readouts, notes: list[str]) -> np.ndarray:
-    """ISMRMRD fixes no unit, so take the one that brings the path nearest to the band's edge."""
-    shape = np.array(raw.matrix[1:])
-    pixel = np.array(raw.field_of_view) / shape
+def cycles_per_pixel(path: np.ndarray, space: Space, notes: list[str]) -> np.ndarray:
+    """ISMRMRD fixes no unit, so take the one that brings ([ky,] kx) nearest to the band's edge."""
+    shape = np.array(space.matrix[-path.shape[1] :])
+    pixel = np.array(space.field_of_view[-path.shape[1] :]) / shape
     units = {
         "cycles per pixel": 1.0,
         "cycles per field of view": 1 / shape,
@@ -67,6 +73,8 @@ def _in_cycles_per_pixel(path: np.ndarray, raw: Readouts, notes: list[str]) -> n
         "cycles per metre": pixel,
         "radians per metre": pixel / (2 * np.pi),
     }
+    if path.shape[1] == 1:
+        units["cycles per field of view, without its oversampling"] = space.oversampling / shape
     misses = {
         name: abs(reach - 0.5)
         for name, factor in units.items()
@@ -75,7 +83,7 @@ def _in_cycles_per_pixel(path: np.ndarray, raw: Readouts, notes: list[str]) -> n
     if not misses:
         raise InputError(
             f"the trajectory reaches {np.abs(path).max():.4g}, which fits an image of "
-            f"{dimensions(raw.matrix[1:])} in no usual unit; scale it to ±0.5"
+            f"{dimensions(space.matrix[1:])} in no usual unit; scale it to ±0.5"
         )
     unit = min(misses, key=misses.__getitem__)
     notes.append(f"Took the trajectory as (kx, ky) in {unit}, which brings it to the band's edge.")

@@ -9,15 +9,23 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.io.choices import Choices
 
+MULTIBAND = (
+    "this is a multiband (simultaneous multi-slice) scan: each readout holds the sum of several "
+    "slices, which are not separated here"
+)
+
 
 class Role(IntEnum):
     IMAGE = 0
     REFERENCE = 1  # taken only to calibrate the coils
     NOISE = 2
     OTHER = 3
+    NAVIGATOR = 4  # taken to compare the phase of forward and reversed readouts
 
 
-# `frame` is (repetition, phase, set, echo). A centre or a dwell time of 0 is unknown.
+#: Where each counter lies in a readout's `frame`. The last two are set by `raw.repeats`.
+REPETITION, PHASE, SET, ECHO, FREE, REPEAT = range(6)
+# A centre or a dwell time of 0 is unknown.
 READOUT = np.dtype(
     [
         ("role", int),
@@ -27,30 +35,59 @@ READOUT = np.dtype(
         ("partition", int),
         ("centre_partition", int),
         ("slice", int),
-        ("frame", int, 4),
+        ("frame", int, 6),
+        ("free", np.uint16, 8),  # counters whose meaning is the sequence's own
+        ("average", int),
+        ("segment", int),
         ("coils", int),
-        ("samples", int),
-        ("centre_sample", int),
+        ("skipped", int, 2),  # invalid samples at the start and at the end, as they were recorded
+        ("samples", int),  # without those
+        ("centre_sample", int),  # among the valid samples, once they run forwards
         ("dwell", float),
+        ("ramped", bool),  # whether `Readouts.ramps` gives its positions
+        ("off_centre", float),  # the image's shift along the readout, in encoded fields of view
     ]
 )
 
 
 @dataclass(frozen=True)
+class Space:
+    """What the header says was encoded, with 0 for unknown."""
+
+    matrix: tuple[int, int, int] = (0, 0, 0)  # (kz, ky, kx)
+    oversampling: float = 1.0
+    field_of_view: tuple[float, ...] = (0.0, 0.0, 0.0)  # (z, y, x) in metres, with oversampling
+
+
+@dataclass(frozen=True)
 class Readouts:
-    """A table of READOUT rows, and functions that read the row with a given number."""
+    """A table of READOUT rows, and functions that read the row with a given number.
+
+    Attributes:
+        samples: The valid samples, (coil, sample).
+        reference_space: Set if the reference readouts are a scan of their own.
+        positions: (sample, kx ky ...), if the scan is not Cartesian.
+        ramps: The kx of each sample in steps of the encoded matrix, where they are uneven.
+        has_path: The file holds its own trajectory.
+        placeholder: The header is a stand-in, as Pulseq's is, and may not describe the readouts.
+        from_sequence: The counters and centres were worked out from the sequence's gradients.
+        sequence_marks: The name and the hash of the Pulseq file, where the header has them.
+    """
 
     table: np.ndarray
-    samples: Callable[[int], np.ndarray]  # (coil, sample)
-    matrix: tuple[int, int, int]  # encoded (kz, ky, kx), with 0 for unknown
-    oversampling: float
-    separate_reference: bool
-    positions: Callable[[int], np.ndarray] | None = None  # (sample, kx ky ...), if not Cartesian
-    field_of_view: tuple[float, ...] = (0.0, 0.0)  # (y, x) in metres
+    samples: Callable[[int], np.ndarray]
+    space: Space
+    reference_space: Space | None = None
+    positions: Callable[[int], np.ndarray] | None = None
+    ramps: Callable[[int], np.ndarray] | None = None
+    has_path: bool = False
+    placeholder: bool = False
+    from_sequence: bool = False
+    sequence_marks: tuple[str, str] = ("", "")
     notes: tuple[str, ...] = ()
 
-    def numbers(self, role: Role) -> np.ndarray:
-        return np.flatnonzero(self.table["role"] == role)
+    def numbers(self, *roles: Role) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.table["role"], roles))
 
     def stack(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct slice and frame counters of the imaging readouts."""
@@ -59,20 +96,52 @@ class Readouts:
             raise InputError("holds no imaging readouts, only noise or calibration")
         return np.unique(imaging["slice"]), np.unique(imaging["frame"], axis=0)
 
+    def in_slice(self, index: int | None, *roles: Role) -> np.ndarray:
+        """The numbers of these readouts in every frame of a slice: by default the middle one."""
+        slices, numbers = self.stack()[0], self.numbers(*roles)
+        wanted = slices[len(slices) // 2 if index is None else index]
+        return numbers[self.table["slice"][numbers] == wanted]
+
     def select(self, slice_index: int, choices: Choices, notes: list[str]) -> np.ndarray:
-        """The numbers of the imaging and reference readouts of one image."""
-        slices, frames = self.stack()
+        """The numbers of one image's readouts, with the reference readouts that are part of it."""
+        frames = self.stack()[1]
         frame = choices.pick("frame", len(frames), notes)
-        role = self.table["role"]
-        in_slice = self.table["slice"] == slices[slice_index]
-        wanted = (self.table["frame"] == frames[frame]).all(axis=1)
-        image = in_slice & wanted & (role == Role.IMAGE)
-        reference = in_slice & (wanted | self.separate_reference) & (role == Role.REFERENCE)
-        if not image.any():
+        roles = [Role.IMAGE] if self.reference_space else [Role.IMAGE, Role.REFERENCE]
+        numbers = self.in_slice(slice_index, *roles)
+        numbers = numbers[(self.table["frame"][numbers] == frames[frame]).all(axis=1)]
+        if Role.IMAGE not in self.table["role"][numbers]:
             raise InputError(f"frame {frame} was not acquired in slice {slice_index}")
-        if skipped := np.sum(role == Role.OTHER):
+        if skipped := len(self.numbers(Role.OTHER, Role.NAVIGATOR)):
             notes.append(f"Left out {skipped} navigator, correction or other non-imaging readouts.")
-        numbers = np.flatnonzero(image | reference)
         if len(np.unique(self.table["coils"][numbers])) > 1:
             raise InputError("the readouts of one image differ in their number of coils")
         return numbers
+
+
+def place_samples(table: np.ndarray, length: np.ndarray, centre: np.ndarray, width: int) -> None:
+    """Fill in `samples` and `centre_sample` from a header's, which count invalid samples too."""
+    before, after = table["skipped"].T
+    table["samples"] = kept = length - before - after
+    if (kept[table["role"] == Role.IMAGE] < 0).any():
+        raise InputError("some readouts mark more samples as invalid than they hold")
+    centre = np.where(centre > 0, centre, length // 2)
+    recorded, flipped = centre - before, centre - after
+    # Scanners give a symmetric echo the same centre in both directions, and it is simply flipped.
+    fills = (kept == width) & ((recorded == kept // 2) | (flipped == kept // 2))
+    symmetric = (centre == length // 2) & (kept != width)
+    table["centre_sample"] = np.select(
+        [~table["reverse"], fills, symmetric], [recorded, kept // 2, flipped], kept - 1 - recorded
+    )
+
+
+def valid_samples(row: np.void) -> slice:
+    return slice(row["skipped"][0], row["skipped"][0] + max(row["samples"], 0))
+
+
+def occurrences(*columns: np.ndarray) -> np.ndarray:
+    """For each row of these columns, how many rows before it are the same."""
+    groups = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(groups, kind="stable")
+    counts = np.empty_like(order)
+    counts[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return counts

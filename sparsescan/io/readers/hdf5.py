@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 
 from sparsescan.errors import InputError
+from sparsescan.io.arrays.parts import along_axis
 from sparsescan.io.raw.readouts import Readouts
 from sparsescan.io.readers import ismrmrd, uff
 from sparsescan.io.stored import Arrays, Stored, holds_numbers
@@ -38,8 +39,10 @@ def contents(path: Path, resources: ExitStack) -> Arrays | Readouts:
 
 
 def _as_fastmri(kspace: Stored, names: set[str]) -> Stored:
+    if len(kspace.shape) > 3 and kspace.shape[-1] == 2 and kspace.is_real():  # as PyTorch has it
+        kspace = along_axis(kspace, len(kspace.shape) - 1)
     # Without a mark of fastMRI, the first of three axes may as well be the coils.
     if len(kspace.shape) == 4 or (len(kspace.shape) == 3 and names & _FASTMRI_MARKS):
         note = "Read in fastMRI's layout, with any readout oversampling kept."
-        return replace(kspace, axes=_FASTMRI_AXES[len(kspace.shape)], notes=(note,))
+        return replace(kspace, axes=_FASTMRI_AXES[len(kspace.shape)], notes=(*kspace.notes, note))
     return kspace

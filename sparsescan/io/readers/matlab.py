@@ -1,5 +1,6 @@
 """MATLAB's .mat, versions 5 to 7.3. Fields and cells are named as in MATLAB: s.field, c{2}."""
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ from sparsescan.io.stored import Arrays, Index, Stored, holds_numbers
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_OPAQUE = 17  # the class of objects such as datetime, string and table
+_START_BYTES = 4096  # enough for a variable's class, shape and name
 _MOST_CELLS = 4096
 _NUMERIC_CLASSES = ("double", "single", "logical", "sparse", "int", "uint")
 
@@ -36,8 +39,7 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
         return _dense(load(name), index)
 
     arrays: Arrays = {}
-    sizes = list(_variable_bytes(path))
-    for (name, shape, kind), size in zip(scipy.io.whosmat(str(path)), sizes, strict=True):
+    for name, shape, kind, size in list(_variables(path)):
         if kind in ("struct", "cell"):
             # A field's shape is known only once the whole struct is in memory.
             check_size(f"'{name}'", shape)
@@ -52,19 +54,27 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
     return arrays
 
 
-def _variable_bytes(path: Path) -> Iterator[int]:
-    """The unpacked size of each variable of a version 5 file, from its tag."""
+def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """The name, shape, class and unpacked size of each variable of a version 5 file.
+
+    SciPy lists them one at a time here, because it fails on an object, which has no shape.
+    """
     end = path.stat().st_size
     with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
-        while file.tell() < end:
-            kind, size = tag.unpack(file.read(tag.size))
-            following = file.tell() + size
+        header = file.read(_HEADER_BYTES)
+        tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
+        while (place := file.tell()) < end:
+            start = file.read(_START_BYTES)
+            kind, size = tag.unpack_from(start)
+            following = place + tag.size + size
             if following > end:
                 raise InputError(f"cut short: it needs {following:,} bytes, and has {end:,}")
+            start = start[: tag.size + size]
             if kind == _COMPRESSED:
-                size = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))[1]
-            yield size
+                start = zlib.decompressobj().decompress(start[tag.size :], _START_BYTES)
+            if tag.unpack_from(start, 2 * tag.size)[0] & 0xFF != _OPAQUE:
+                name, shape, form = scipy.io.whosmat(io.BytesIO(header + start))[0]
+                yield name, shape, form, tag.unpack_from(start)[1]
             file.seek(following)
 
 
@@ -73,7 +83,7 @@ def _dense(value: Any, index: Index) -> np.ndarray:
 
 
 def _nested_arrays(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
-    if not hasattr(value, "dtype"):
+    if not hasattr(value, "dtype") or isinstance(value, scipy.io.matlab.MatlabOpaque):
         return
     if holds_numbers(value.dtype):
         yield name, Stored(value.shape, partial(_dense, value))
@@ -87,7 +97,7 @@ def _nested_arrays(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
 
 
 def _hdf5_arrays(name: str, node: Any) -> Iterator[tuple[str, Stored]]:
-    if "MATLAB_empty" in node.attrs:
+    if "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
         return
     if "MATLAB_sparse" in node.attrs:
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1

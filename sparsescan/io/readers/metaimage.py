@@ -26,28 +26,58 @@ _TYPES = {
     "MET_FLOAT": "f4",
     "MET_DOUBLE": "f8",
 }
+_DIRECTIONS = {"F": "row", "N": "row", "M": "column", "U": "column"}
+_INTERLEAVED = {"RF_IQ_LINE": "row", "RF_I_LINE_Q_LINE": "column"}
 
 
 def contents(path: Path, resources: ExitStack) -> Arrays:
     header, offset = _read_header(path)
     values = _read_values(path, header, offset)
+    kind = header.get("UltrasoundImageType", "").upper()
+    if kind in ("BRIGHTNESS", "RGB_COLOR"):
+        raise InputError(f"this is a B-mode image ({kind}), and the models need RF or IQ data")
     if len(values) > 2:
         raise InputError(f"has {len(values)} channels a pixel; RF has one, and IQ two")
-    image = values[0]
-    # Plus names the direction of each axis: F and N run along the beam.
-    across = header.get("UltrasoundImageOrientation", "F")[0] not in "FN"
-    names = ("column", "row") if across else ("row", "column")
-    axes = (*names, *["frame"] * (image.ndim - 2)) if image.ndim > 1 else None
-    match len(values), header.get("UltrasoundImageType"):
-        case 2, _:
-            stored = _iq(values[0], values[1])
-        case _, "RF_IQ_LINE":
-            stored = _iq(image[0::2], image[1::2])
-        case _, "RF_I_LINE_Q_LINE":
-            stored = _iq(image[:, 0::2], image[:, 1::2])
-        case _:
-            stored = Stored.of(image)
-    return {"": replace(stored, axes=axes, kind="rf" if "UltrasoundImageType" in header else None)}
+    letters = _orientation(header, values.ndim - 1)
+    parts = list(values)
+    if len(parts) == 1 and kind in _INTERLEAVED and values.ndim > 2:
+        parts = _separated(values[0], letters, kind)
+    # As Plus shows an image: away from the probe, and towards its marked side.
+    order = tuple(slice(None, None, -1 if letter in "NU" else 1) for letter in letters)
+    stored = (
+        _iq(*(part[order] for part in parts)) if len(parts) == 2 else Stored.of(parts[0][order])
+    )
+    axes = tuple(_DIRECTIONS.get(letter, "frame") for letter in letters)
+    flipped = [name for letter, name in (("N", "depth"), ("U", "lines")) if letter in letters]
+    notes = (f"Reversed the {' and '.join(flipped)}, by its orientation.",) if flipped else ()
+    return {"": replace(stored, axes=axes, kind="rf" if kind else None, notes=notes)}
+
+
+def _orientation(header: dict[str, str], count: int) -> str:
+    """Where each axis points: far or near, to the marked or unmarked side, or out of the plane."""
+    letters = header.get("UltrasoundImageOrientation", "").upper()
+    if letters in ("", "XX"):
+        letters = "FM"
+    if sorted(_DIRECTIONS[letter] for letter in letters if letter in _DIRECTIONS) != [
+        "column",
+        "row",
+    ]:
+        raise InputError(f"UltrasoundImageOrientation is {letters}, which Plus does not define")
+    return letters.ljust(count, "A")[:count]
+
+
+def _separated(image: np.ndarray, letters: str, kind: str) -> list[np.ndarray]:
+    """I and Q, which take turns along the depth or across the lines."""
+    roles = [_DIRECTIONS.get(letter) for letter in letters]
+    axis = roles.index(_INTERLEAVED[kind])
+    if roles[0] != "row":
+        # Plus defines these types only for lines that run along x, so the data must tell.
+        plane = image.reshape(*image.shape[:2], -1, order="F")[..., 0].astype(float)
+        likeness = [np.vdot(p[2:], p[:-2]) - abs(np.vdot(p[1:], p[:-1])) for p in (plane, plane.T)]
+        axis = int(np.argmax(likeness)) if max(likeness) > 0 else axis
+    if image.shape[axis] % 2:
+        raise InputError(f"it is {kind}, but has an odd number of values to share between I and Q")
+    return [image[(*[slice(None)] * axis, slice(start, None, 2))] for start in (0, 1)]
 
 
 def _iq(real: np.ndarray, imaginary: np.ndarray) -> Stored:

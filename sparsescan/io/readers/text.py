@@ -27,7 +27,7 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
         raise InputError(
             f"too large: {memory(size)} of text, and the limit is {memory(MOST_TEXT_BYTES)}"
         )
-    text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("−", "-")
+    text = unicodedata.normalize("NFKC", decode(path.read_bytes())).replace("−", "-")
     rows: list[list[float]] = []
     notes = []
     for number, line in enumerate(text.splitlines(), 1):
@@ -49,7 +49,7 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
     return {"": Stored.of(array, notes=tuple(notes))}
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -2,9 +2,12 @@
 
 import contextlib
 import io
+import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,12 +15,40 @@ import numpy as np
 
 from sparsescan.errors import InputError, import_extra
 from sparsescan.io.limits import check_readouts
-from sparsescan.io.raw.readouts import READOUT, Readouts, Role
+from sparsescan.io.raw.epi import lobe_positions
+from sparsescan.io.raw.readouts import (
+    MULTIBAND,
+    READOUT,
+    Readouts,
+    Role,
+    Space,
+    place_samples,
+    valid_samples,
+)
 
 _CARTESIAN, _THREE_D = 1, 4
+_TRAPEZOID, _SINUSOID = 2, 4
 _REFERENCE_IN_PLACE = (1, 2)
 _SMALLEST_BLOCK = 128
 _NOISE_READOUT_SECONDS = 7.68e-3  # noise inside an imaging scan is taken at 130 Hz a pixel
+_ADJUSTMENT_NOISE_DWELL = {"AdjCoilSens": 5e-6, "AdjQuietCoilSens": 4e-6}
+_NOT_IMAGING = (
+    *("RTFEEDBACK", "HPFEEDBACK", "PHASESTABSCAN", "REFPHASESTABSCAN", "noname60"),  # a navigator
+    *("SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR", "RETRO_DUMMYSCAN", "MDH_VOP"),
+)
+# These mark adjustments and dummies too, but a sequence may set them on all that it takes.
+_SELDOM_IMAGING = ("TAGFLAG1", "CT_NORMALIZE", "B1_CONTROLLOOP", "RETRO_LASTHEARTBEAT")
+_FIELDS = {
+    "line": "Counter.Lin",
+    "centre_line": "CenterLin",
+    "partition": "Counter.Par",
+    "centre_partition": "CenterPar",
+    "slice": "Counter.Sli",
+    "average": "Counter.Ave",
+    "segment": "Counter.Seg",
+    "coils": "UsedChannels",
+}
+_CMRR_MULTIBAND = 13  # where those sequences keep their factor, among the free parameters
 
 
 def contents(path: Path, resources: ExitStack) -> Readouts:
@@ -27,36 +58,112 @@ def contents(path: Path, resources: ExitStack) -> Readouts:
     # Only headers: twixtools' own walk through the data goes on past a damaged block.
     with contextlib.redirect_stdout(io.StringIO()):
         *earlier, last = twixtools.read_twix(str(path), parse_data=False, verbose=False)
-    protocol = last["hdr"]["MeasYaps"]
-    kspace = protocol.get("sKSpace", {})
-    if _setting(kspace, "ucTrajectory", _CARTESIAN) != _CARTESIAN:
+    header, protocol = last["hdr"], last["hdr"]["MeasYaps"]
+    pulseq = "pulseq" in str(protocol.get("tSequenceFileName")).lower()
+    if (
+        _setting(protocol.get("sKSpace", {}), "ucTrajectory", _CARTESIAN) != _CARTESIAN
+        and not pulseq
+    ):
         raise InputError(
             "the scan is not Cartesian, and twix holds no trajectory; convert it to ISMRMRD"
         )
     blocks = list(_blocks(twixtools, file, last))
-    rows = [_row(block, _dwell(last), _NOISE_READOUT_SECONDS) for block in blocks]
+    space = _space(header, pulseq, blocks)
+    table = _table(twixtools, blocks, protocol, space)
+    _check_single_band(protocol, blocks, table)
+    if not pulseq:
+        noise = table["role"] == Role.NOISE
+        table["dwell"][noise] = _NOISE_READOUT_SECONDS / np.maximum(table["samples"][noise], 1)
     # The scanner puts its adjustments, with their noise scan, before the imaging scan.
     for measurement in reversed(earlier):
-        if not any(block.is_flag_set("NOISEADJSCAN") for block in blocks):
-            found = _blocks(twixtools, file, measurement)
-            noise = [block for block in found if block.is_flag_set("NOISEADJSCAN")]
-            blocks += noise
-            rows += [_row(block, _dwell(measurement), None) for block in noise]
-    oversampling = float(last["hdr"].get("Dicom", {}).get("flReadoutOSFactor") or 2)
-    three_d = _setting(kspace, "ucDimension", 0) == _THREE_D
+        if Role.NOISE not in table["role"]:
+            found = [
+                b for b in _blocks(twixtools, file, measurement) if b.is_flag_set("NOISEADJSCAN")
+            ]
+            settings = measurement["hdr"]["MeasYaps"]
+            rows = _table(twixtools, found, settings, space)
+            rows["dwell"] = _ADJUSTMENT_NOISE_DWELL.get(
+                settings.get("tProtocolName"), rows["dwell"]
+            )
+            blocks, table = blocks + found, np.concatenate([table, rows])
+    lobe = _lobe(header.get("Meas", {}))
+    table["ramped"] &= lobe is not None
+
+    def ramps(number: int) -> np.ndarray:
+        assert lobe is not None
+        length = blocks[number].mdh.SamplesInScan
+        positions = lobe(length)[valid_samples(table[number])] * space.matrix[2] / length
+        return -positions if table["reverse"][number] else positions
+
     reference = _setting(protocol.get("sPat", {}), "ucRefScanMode", 1)
+    signature = re.search(rb'"tSequenceVariant">\s*{\s*"([0-9a-f]{32})"', bytes(last["hdr_str"]))
     return Readouts(
-        np.array(rows, READOUT),
-        lambda index: blocks[index].data,
-        matrix=(
-            _setting(kspace, "lPartitions", 1) if three_d else 1,
-            _setting(kspace, "lPhaseEncodingLines", 0),
-            round(_setting(kspace, "lBaseResolution", 0) * oversampling),
+        table,
+        lambda number: blocks[number].data[:, valid_samples(table[number])],
+        space,
+        reference_space=None if reference in _REFERENCE_IN_PLACE else space,
+        ramps=ramps,
+        placeholder=pulseq,
+        sequence_marks=(
+            str(_free(protocol).get("tFree", "")),
+            signature[1].decode() if signature else "",
         ),
-        oversampling=oversampling,
-        separate_reference=reference not in _REFERENCE_IN_PLACE,
         notes=(f"Read the last of {len(earlier) + 1} measurements.",) if earlier else (),
     )
+
+
+def _space(header: dict[str, Any], pulseq: bool, blocks: list[Any]) -> Space:
+    protocol = header["MeasYaps"]
+    kspace = protocol.get("sKSpace", {})
+    oversampling = float(header.get("Dicom", {}).get("flReadoutOSFactor") or 2)
+    three_d = _setting(kspace, "ucDimension", 0) == _THREE_D
+    depth = _setting(kspace, "lPartitions", 1) if three_d else 1
+    rows = _setting(kspace, "lPhaseEncodingLines", 0)
+    if pulseq:  # its matrix is a default, unless the sequence has set a centre that fits it
+        fits = any(block.mdh.CenterLin == rows // 2 for block in blocks)
+        return Space((0, rows * fits, 0), oversampling)
+    slab = (protocol.get("sSliceArray", {}).get("asSlice") or [{}])[0]
+    stretch = {
+        "dThickness": 1 + kspace.get("dSliceOversamplingForDialog", 0) * three_d,
+        "dPhaseFOV": 1 + kspace.get("dPhaseOversamplingForDialog", 0),
+        "dReadoutFOV": oversampling,
+    }
+    return Space(
+        (depth, rows, round(_setting(kspace, "lBaseResolution", 0) * oversampling)),
+        oversampling,
+        tuple(slab.get(name, 0) * factor / 1e3 for name, factor in stretch.items()),
+    )
+
+
+def _lobe(settings: dict[str, Any]) -> Callable[[int], np.ndarray] | None:
+    """The positions of a readout's samples, given their number, if they lie on the ramps."""
+    mode = np.ravel(settings.get("alRegridMode") or 1)[0]
+    if mode < _TRAPEZOID:
+        return None
+    if mode not in (_TRAPEZOID, _SINUSOID):
+        raise InputError(f"the EPI readout has ramps of an unknown shape (regrid mode {mode})")
+    rise, flat, fall, delay = (
+        float(np.ravel(settings[f"alRegrid{name}Time"])[0])
+        for name in ("Rampup", "Flattop", "Rampdown", "DelaySamples")
+    )
+    duration = float(np.ravel(settings["aflRegridADCDuration"])[0])
+    times = (rise, flat, fall or rise)
+    return partial(lobe_positions, times, delay, duration, sinusoidal=mode == _SINUSOID)
+
+
+def _check_single_band(protocol: dict[str, Any], blocks: list[Any], table: np.ndarray) -> None:
+    factor = _setting(protocol.get("sSliceAcceleration", {}), "lMultiBandFactor", 1)
+    if "mbep2d" in str(protocol.get("tSequenceFileName")):
+        factor = max(
+            [factor, *filter(None, _free(protocol).get("alFree", [])[_CMRR_MULTIBAND:][:1])]
+        )
+    single = {b.mdh.Counter.Sli for b in blocks if b.is_flag_set("SLICE_ACCEL_REFSCAN")}
+    if factor > 1 or len(single) > len(set(table["slice"][table["role"] == Role.IMAGE])):
+        raise InputError(MULTIBAND)
+
+
+def _free(protocol: dict[str, Any]) -> dict[str, Any]:
+    return protocol.get("sWipMemBlock") or protocol.get("sWiPMemBlock") or {}
 
 
 def _check_start(file: IO[bytes], size: int) -> None:
@@ -91,35 +198,44 @@ def _blocks(twixtools: Any, file: IO[bytes], measurement: dict[str, Any]) -> Ite
     raise InputError("cut short: the measurement has no end mark")
 
 
-def _row(block: Any, dwell: float, noise_readout: float | None) -> tuple[Any, ...]:
-    head, counter = block.mdh, block.mdh.Counter
-    role = Role.IMAGE if block.is_image_scan() else Role.OTHER
-    if block.is_flag_set("NOISEADJSCAN"):
-        role = Role.NOISE
-        dwell = noise_readout / max(head.SamplesInScan, 1) if noise_readout else dwell
-    elif role == Role.OTHER and block.is_flag_set("PATREFSCAN"):
-        corrections = ("PHASCOR", "PHASESTABSCAN", "REFPHASESTABSCAN", "RTFEEDBACK", "HPFEEDBACK")
-        role = Role.OTHER if any(map(block.is_flag_set, corrections)) else Role.REFERENCE
-    fields = {
-        "role": role,
-        "reverse": block.is_flag_set("REFLECT"),
-        "line": counter.Lin,
-        "centre_line": head.CenterLin,
-        "partition": counter.Par,
-        "centre_partition": head.CenterPar,
-        "slice": counter.Sli,
-        "frame": (counter.Rep, counter.Phs, counter.Set, counter.Eco),
-        "coils": head.UsedChannels,
-        "samples": head.SamplesInScan,
-        "centre_sample": head.CenterCol or head.SamplesInScan // 2,
-        "dwell": dwell,
-    }
-    return tuple(fields[name] for name in READOUT.names or ())
+def _table(twixtools: Any, blocks: list[Any], protocol: dict[str, Any], space: Space) -> np.ndarray:
+    def column(name: str) -> np.ndarray:
+        return np.array([attrgetter(name)(block.mdh) for block in blocks], int)
 
+    masks = np.array([block.mdh.EvalInfoMask for block in blocks], np.uint64)
 
-def _dwell(measurement: dict[str, Any]) -> float:
-    nanoseconds = measurement["hdr"]["MeasYaps"].get("sRXSPEC", {}).get("alDwellTime") or [0]
-    return float(nanoseconds[0]) * 1e-9
+    def flagged(*names: str) -> np.ndarray:
+        return masks & np.uint64(sum(1 << twixtools.mdh_def.mask_dict[name] for name in names)) > 0
+
+    table = np.zeros(len(blocks), READOUT)
+    navigator = flagged("PHASCOR") & ~flagged("SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR")
+    reference = flagged("PATREFSCAN") & ~flagged("PATREFANDIMASCAN")
+    table["role"] = np.select(
+        [flagged("NOISEADJSCAN"), navigator, flagged(*_NOT_IMAGING), reference],
+        [Role.NOISE, Role.NAVIGATOR, Role.OTHER, Role.REFERENCE],
+        Role.IMAGE,
+    )
+    for name in _SELDOM_IMAGING:
+        if (~flagged(name) & (table["role"] == Role.IMAGE)).any():
+            table["role"][flagged(name) & (table["role"] == Role.IMAGE)] = Role.OTHER
+    for field, name in _FIELDS.items():
+        table[field] = column(name)
+    for index, name in enumerate(("Rep", "Phs", "Set", "Eco")):
+        table["frame"][:, index] = column(f"Counter.{name}")
+    for index, letter in enumerate("abcde"):
+        table["free"][:, index] = column(f"Counter.Id{letter}")
+    table["reverse"] = flagged("REFLECT")
+    table["skipped"] = np.column_stack([column("CutOff.Pre"), column("CutOff.Post")])
+    place_samples(table, column("SamplesInScan"), column("CenterCol"), space.matrix[2])
+    # There is one for each echo, and those left out are the first one's.
+    dwells = dict(enumerate(protocol.get("sRXSPEC", {}).get("alDwellTime") or [0]))
+    table["dwell"] = [1e-9 * (dwells.get(echo) or dwells[0] or 0) for echo in column("Counter.Eco")]
+    # A reference scan that runs one way is a gradient echo, which is sampled evenly.
+    even = flagged("SKIP_REGRIDDING") | (reference & ~table["reverse"][reference].any())
+    table["ramped"] = ~even
+    if size := space.field_of_view[2]:
+        table["off_centre"] = [block.mdh.ReadOutOffcentre / 1e3 / size for block in blocks]
+    return table
 
 
 def _setting(section: dict[str, Any], name: str, default: int) -> int:

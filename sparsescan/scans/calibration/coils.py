@@ -6,7 +6,8 @@ from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import offsets, to_image
 from sparsescan.scans.calibration.centre import centre_reach, low_resolution_window
 
-_LARGEST_REACH = 16
+LARGEST_REACH = 16
+_SMALLEST_REACH = 2
 _LARGEST_KERNEL = 6
 _SINGULAR_VALUE_THRESHOLD = 0.02
 
@@ -28,6 +29,13 @@ def mix_coils(matrix: np.ndarray, coils: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix, coils, axes=1)
 
 
+def has_room_for_maps(mask: np.ndarray) -> bool:
+    try:
+        return min(centre_reach(mask)) >= _SMALLEST_REACH
+    except InputError:
+        return False
+
+
 def espirit(kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Maps of unit root sum of squares, found on whitened data and given for the original coils."""
     whitening = whitening_matrix(kspace, covariance)
@@ -44,11 +52,11 @@ def espirit(kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray) -> np.
 def _signal_kernels(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """A basis, (kernel, coil, ky, kx), of the small blocks found in the centre of k-space."""
     rows, columns = (
-        np.abs(offsets(size)) <= min(reach, _LARGEST_REACH)
+        np.abs(offsets(size)) <= min(reach, LARGEST_REACH)
         for size, reach in zip(mask.shape, centre_reach(mask), strict=True)
     )
     block = kspace[:, rows][:, :, columns]
-    if min(block.shape[1:]) < 5:
+    if min(block.shape[1:]) <= 2 * _SMALLEST_REACH:
         raise InputError(
             f"the fully sampled centre is {block.shape[1]}×{block.shape[2]}, and coil maps need "
             "at least 5×5; measure more of the centre, or pass sensitivities="
