@@ -84,25 +84,52 @@ def oversampled(kspace):
     return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(wide, -1), norm="ortho"), -1)
 
 
+def sampled(images, path):
+    """The exact k-space of (coil, row, column) images at (..., 2) points: (ky, kx) per pixel."""
+    down, across = (
+        np.exp(-2j * np.pi * np.outer(path[..., axis], np.arange(size) - size // 2))
+        for axis, size in enumerate(images.shape[1:])
+    )
+    values = np.sum((down @ images) * across, axis=-1) / np.sqrt(images[0].size)
+    return values.reshape(-1, *path.shape[:-1])
+
+
+def spokes(count, samples):
+    angles = np.pi * np.arange(count) / count
+    return (
+        np.stack([np.sin(angles), np.cos(angles)], -1)[:, None]
+        * np.linspace(-0.5, 0.5, samples, endpoint=False)[:, None]
+    )
+
+
 def lines_of(kspace, rows=None, **fields):
     """One readout for each row of (coil, ky, kx) k-space."""
     rows = range(kspace.shape[1]) if rows is None else rows
     return [{"data": kspace[:, row], "kspace_encode_step_1": row} | fields for row in rows]
 
 
-def write_ismrmrd(
-    path, readouts, shape, *, oversampling=1, centre=None, path_name="cartesian", more=""
-):
-    """`shape` is ([kz,] ky, kx). A readout is a dict of data, traj, flags and header fields."""
-    ismrmrd = pytest.importorskip("ismrmrd")
+def encoding(shape, *, oversampling=1, centre=None, path_name="cartesian", more="", pixel=5):
+    """One encoding of an ISMRMRD header. `shape` is ([kz,] ky, kx), and `pixel` is in mm."""
     z, y, x = (1, *shape)[-3:]
 
     def space(name, width):
         return (
             f"<{name}><matrixSize><x>{width}</x><y>{y}</y><z>{z}</z></matrixSize><fieldOfView_mm>"
-            f"<x>{5 * width}</x><y>{5 * y}</y><z>5</z></fieldOfView_mm></{name}>"
+            f"<x>{pixel * width}</x><y>{pixel * y}</y><z>5</z></fieldOfView_mm></{name}>"
         )
 
+    centre = y // 2 if centre is None else centre
+    return (
+        f"<encoding>{space('encodedSpace', x * oversampling)}{space('reconSpace', x)}"
+        f"<encodingLimits><kspace_encoding_step_1><center>{centre}</center></kspace_encoding_step_1>"
+        f"</encodingLimits><trajectory>{path_name}</trajectory>{more}</encoding>"
+    )
+
+
+def write_ismrmrd(path, readouts, shape, *, after="", **settings):
+    """A readout is a dict of data, traj, flags and header fields. `after` follows the encoding."""
+    ismrmrd = pytest.importorskip("ismrmrd")
+    path.unlink(missing_ok=True)
     records = np.zeros(len(readouts), ismrmrd.hdf5.acquisition_dtype)
     for record, readout in zip(records, map(dict, readouts), strict=True):
         data = np.ascontiguousarray(readout.pop("data"), np.complex64)
@@ -117,17 +144,15 @@ def write_ismrmrd(
         record["data"], record["traj"] = data.view(np.float32).ravel(), traj.ravel()
     with ismrmrd.Dataset(str(path)) as dataset:
         dataset.write_xml_header(
-            '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>'
-            f"{space('encodedSpace', x * oversampling)}{space('reconSpace', x)}<encodingLimits>"
-            f"<kspace_encoding_step_1><center>{centre or y // 2}</center></kspace_encoding_step_1>"
-            f"</encodingLimits><trajectory>{path_name}</trajectory>{more}</encoding></ismrmrdHeader>"
+            '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+            f"{encoding(shape, **settings)}{after}</ismrmrdHeader>"
         )
     with h5py.File(path, "a") as file:
         file["dataset/data"] = records
 
 
-def twix_measurement(readouts, shape, *, dwell_ns=5000, old=False, settings=""):
-    """Bytes of one measurement. A readout is a dict of data, flags and twix counters."""
+def twix_measurement(readouts, shape, *, dwell_ns=5000, old=False, settings="", meas=""):
+    """Bytes of one measurement. A readout is a dict of data, flags, counters and header fields."""
     mdh = pytest.importorskip("twixtools.mdh_def")
     protocol = (
         (
@@ -139,7 +164,8 @@ def twix_measurement(readouts, shape, *, dwell_ns=5000, old=False, settings=""):
         .ljust(10_240)
     )
     buffer = b"MeasYaps\0" + struct.pack("<I", len(protocol)) + protocol
-    parts = [struct.pack("<II", len(buffer) + 8, 1), buffer]
+    buffer += b"Meas\0" + struct.pack("<I", 1024) + meas.encode().ljust(1024)
+    parts = [struct.pack("<II", len(buffer) + 8, 2), buffer]
     end = {"data": np.zeros((1, 16)), "flags": ["ACQEND"]}
     for readout in map(dict, [*readouts, end]):
         data = readout.pop("data").astype(np.complex64)
@@ -149,8 +175,9 @@ def twix_measurement(readouts, shape, *, dwell_ns=5000, old=False, settings=""):
         head.Counter.Lin = readout.pop("kspace_encode_step_1", 0)
         for flag in readout.pop("flags", ()):
             mdh.add_flag(head, flag)
+        head.CutOff.Pre, head.CutOff.Post = readout.pop("CutOff", (0, 0))
         for name, value in readout.items():
-            setattr(head.Counter, name, value)
+            setattr(head if hasattr(head, name) else head.Counter, name, value)
         before_coil = bytes(head) if old else bytes(ctypes.sizeof(mdh.Channel_header))
         parts += [b"" if old else bytes(head), *(before_coil + coil.tobytes() for coil in data)]
     return b"".join(parts)

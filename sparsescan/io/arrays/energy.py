@@ -72,15 +72,20 @@ def peaks(data: np.ndarray) -> list[Peak]:
     return found
 
 
+def like_kspace(data: np.ndarray) -> bool:
+    """Whether any two axes of an array peak as k-space does."""
+    return sum(peak.like_kspace for peak in peaks(data)) >= 2
+
+
 def infer_kind(data: np.ndarray, notes: list[str]) -> str:
     """For a (row, column) array."""
     rows, columns = peaks(data)
-    like_kspace = rows.like_kspace and columns.like_kspace
+    peaked = rows.like_kspace and columns.like_kspace
     # Without a peak where one is expected, k-space would next be refused for its centre.
-    placed = "" if like_kspace else f" with {option('centred', True)}"
+    placed = "" if peaked else f" with {option('centred', True)}"
     settle = f"pass {option('kind', 'kspace')}{placed}, or {option('kind', 'rf')}"
     if not np.iscomplexobj(data):
-        if like_kspace:
+        if peaked:
             raise InputError(
                 "the values are real, as RF is, but peak like k-space, which needs its "
                 f"imaginary part too; to read them anyway, {settle}"
@@ -93,7 +98,7 @@ def infer_kind(data: np.ndarray, notes: list[str]) -> str:
             "or ultrasound IQ; save an MR image's centred Fourier transform instead, or for IQ "
             f"pass {option('kind', 'rf')}"
         )
-    if like_kspace:
+    if peaked:
         notes.append("Took the values as k-space, because their energy has one sharp peak.")
         return "kspace"
     spike = columns.sharp and (columns.width <= 3 or columns.contrast > _TOO_PEAKED_FOR_LINES)
@@ -165,8 +170,8 @@ def check_image_position(data: np.ndarray, mask: np.ndarray, notes: list[str]) -
     for axis, name in enumerate(("ky", "kx")):
         profile = power.sum(axis=(0, 2 - axis))
         distance = np.abs(offsets(len(profile))) / len(profile)
-        middle, edges = profile[distance <= 1 / 32], profile[distance >= distance.max() - 1 / 32]
-        full = edges.min() > profile.max() / PEAKED
+        middle, edges = profile[distance <= 1 / 32], profile[distance >= distance.max() - 1 / 16]
+        full = edges.mean() > profile.max() / PEAKED
         if reach[axis] >= _FEWEST_FOR_POSITION and full and _HOLLOW * middle.min() < edges.mean():
             shifted.append(name)
     if shifted:
@@ -202,9 +207,9 @@ def oscillates(lines: np.ndarray) -> bool:
 
 def check_cartesian(data: np.ndarray) -> None:
     """Refuse complex samples whose shots all pass through one strong value: k-space's centre."""
-    found = peaks(data)
-    if sum(peak.like_kspace for peak in found) >= 2:
+    if like_kspace(data):
         return
+    found = peaks(data)
     values = np.nan_to_num(data.astype(complex), nan=0, posinf=0, neginf=0)
     values /= np.abs(values).max() or 1
     for along, across in permutations(range(data.ndim), 2):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.energy import check_cartesian, peaks
+from sparsescan.io.arrays.energy import check_cartesian, like_kspace, peaks
 from sparsescan.io.arrays.masks import blank_unmeasured
 from sparsescan.io.choices import Choices, option
 from sparsescan.io.limits import check_plane, dimensions
@@ -86,7 +86,7 @@ def axis_names(axes: str) -> list[str]:
 def _likely_axes(data: np.ndarray, kind: str | None, others: tuple[str, ...]) -> str:
     """Advice that fits this array. `others` name the axes beside k-space's, and frames the rest."""
     found = peaks(data)
-    if kind == "kspace" or (kind is None and sum(peak.like_kspace for peak in found) >= 2):
+    if kind == "kspace" or (kind is None and like_kspace(data)):
         names, merit = ["ky", "kx"], [(p.like_kspace, p.contrast) for p in found]
     else:
         names, merit, others = ["depth", "line"], [(True, float(p.length)) for p in found], ()

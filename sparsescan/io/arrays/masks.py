@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.energy import peaks
+from sparsescan.io.arrays.energy import like_kspace
 from sparsescan.io.choices import option
 from sparsescan.io.limits import dimensions
 from sparsescan.scans.calibration.gaps import (
@@ -92,7 +92,7 @@ def blank_unmeasured(data: np.ndarray, given: np.ndarray | None) -> np.ndarray:
     """Zero what a 0/1 mask leaves out, before the axes are known, so that it sways no guess."""
     if given is None or given.dtype.kind not in "biufc" or not np.isin(given, (0, 1)).all():
         return data
-    if sum(peak.like_kspace for peak in peaks(data)) >= 2:
+    if like_kspace(data):
         return data  # plain as it is, and plainer than a few of its lines would be
     kept = np.squeeze(given).astype(bool)
     for axes in combinations(range(data.ndim), kept.ndim):

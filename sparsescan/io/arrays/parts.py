@@ -1,15 +1,17 @@
 """Complex values that are stored as real and imaginary parts, or as I and Q."""
 
+import math
 import re
 from dataclasses import replace
 
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.energy import oscillates, peaks
+from sparsescan.io.arrays.energy import like_kspace, oscillates
 from sparsescan.io.arrays.layout import axis_names
 from sparsescan.io.arrays.variables import kind_from_name
 from sparsescan.io.choices import Choices, option
+from sparsescan.io.limits import MOST_PIXELS
 from sparsescan.io.stored import Arrays, Index, Stored
 
 _PARTNERS = [
@@ -85,7 +87,12 @@ def _joined(real: Stored, imaginary: Stored, names: tuple[str, str]) -> Stored:
         return real.load(index) + 1j * imaginary.load(index)
 
     note = "Took '{}' and '{}' as the real and imaginary parts.".format(*names)
-    return replace(real, fetch=fetch, partial=real.partial and imaginary.partial, notes=(note,))
+    both = replace(real, fetch=fetch, partial=real.partial and imaginary.partial, notes=(note,))
+    # I and Q are ultrasound's names, though an MRI receiver's two channels have them too.
+    quadrature = names[1].lower().count("q") > names[0].lower().count("q")
+    if quadrature and math.prod(both.shape) <= MOST_PIXELS and not like_kspace(both.load()):
+        return replace(both, kind="rf")
+    return both
 
 
 def along_axis(stored: Stored, axis: int) -> Stored:
@@ -113,7 +120,7 @@ def _look_like_parts(values: np.ndarray) -> bool:
     values = np.nan_to_num(np.squeeze(values).astype(complex), posinf=0, neginf=0)
     if not values.real.any() or not values.imag.any():
         return False
-    if sum(peak.like_kspace for peak in peaks(values)) >= 2:
+    if like_kspace(values):
         return True
     values /= np.abs(values).max()
     kept = values[values != 0]

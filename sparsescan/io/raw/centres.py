@@ -36,6 +36,8 @@ def centred(raw: Readouts, trusted: bool, notes: list[str]) -> Readouts:
         profile = np.zeros(places[-1] + 1)
         np.maximum.at(profile, table[name][numbers[: len(powers)]], [p.sum() for p in powers])
         usual = [size // 2, spanned // 2, places[-1] + 1 - size // 2]
+        if not size:  # partial Fourier leaves out whole eighths
+            usual += [spanned - round(spanned * 4 / eighths) for eighths in (5, 6, 7)]
         assumed = claimed or (size or spanned) // 2
         centre = _agreed(name, profile, assumed, bool(claimed), size, usual, notes)
         table[field][rows] = np.where(table[field][rows] > 0, table[field][rows], assumed)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -10,13 +11,12 @@ from sparsescan.io.choices import Doubt
 from sparsescan.io.limits import check_size
 from sparsescan.io.raw.grid import average, from_profile, narrow, to_profile
 from sparsescan.io.raw.readouts import Readouts, Role
-from sparsescan.linalg.fourier import offsets
+from sparsescan.linalg.fourier import offsets, to_image
 
 # Regridding leaves out whatever would raise the noise more than this many times.
 _LARGEST_GAIN = 30
 _STEPS_IN_LOBE = 2**14
-# A phase error of φ on every second line makes a ghost of tan(φ/2) of the image.
-_VISIBLE_GHOST = 0.15
+_VISIBLE_GHOST = 0.03  # of the sum of the image's magnitudes
 
 
 def lobe_positions(
@@ -130,35 +130,39 @@ def without_ghost(raw: Readouts, notes: list[str]) -> Readouts:
     return replace(raw, table=table, samples=samples)
 
 
-def _linear_phase(product: np.ndarray) -> tuple[float, float]:
+def _linear_phase(ratio: np.ndarray) -> tuple[float, float]:
     """The phase at the middle of a profile, and its change from end to end."""
-    place = offsets(len(product)) / len(product)
-    product = product.astype(complex) / (np.abs(product).max() or 1)
-    slope = np.angle(np.vdot(product[:-1], product[1:])) * len(product)
-    offset = np.angle(np.sum(product * np.exp(-1j * slope * place)))
+    place = offsets(len(ratio)) / len(ratio)
+    ratio = ratio.astype(complex) / (np.abs(ratio).max() or 1)
+    slope = np.angle(np.vdot(ratio[:-1], ratio[1:])) * len(ratio)
+    offset = np.angle(np.sum(ratio * np.exp(-1j * slope * place)))
     # What is left has no wraps, and a fit to it is far less noisy than the steps between pixels.
-    rest, weights = np.angle(product * np.exp(-1j * (offset + slope * place))), np.abs(product)
+    rest, weights = np.angle(ratio * np.exp(-1j * (offset + slope * place))), np.abs(ratio)
     basis = np.column_stack([weights, weights * place])
     more = np.linalg.lstsq(basis, weights * rest)[0]
     return offset + more[0], slope + more[1]
 
 
 def check_ghost(data: np.ndarray, backwards: np.ndarray, notes: list[str]) -> None:
-    """Without navigators, tell from (coil, ky, kx) data whether the two directions disagree."""
-    profiles = to_profile(data / np.abs(data).max())
-    steps = np.sum(profiles[:, 1:] * profiles[:, :-1].conj(), axis=0)
-    turn = np.diff(backwards.astype(int))
-    # A step onto a reversed line gains the error, and a step off it loses as much.
-    product = steps[turn > 0].sum(axis=0) * steps[turn < 0].sum(axis=0).conj()
-    if not product.any():
+    """Without navigators, doubt (coil, ky, kx) data whose image a correction would gather."""
+    if not backwards.any() or not data[:, ~backwards].any():
         return
-    offset, slope = _linear_phase(product)
-    error = (offset + slope * offsets(len(product)) / len(product)) / 2
-    ghost = np.sqrt(np.average(np.sin(error / 2) ** 2, weights=np.abs(product) ** 0.5))
-    if ghost > _VISIBLE_GHOST:
+    there, back = (
+        to_image(data * rows[:, None] / np.abs(data).max()) for rows in (~backwards, backwards)
+    )
+    power = np.sum(np.abs(there) ** 2 + np.abs(back) ** 2, axis=0)
+    overlap = 2 * np.sum(there.conj() * back, axis=0)
+    place = offsets(data.shape[2]) / data.shape[2]
+
+    def spread(offset: float, cells: float) -> float:
+        turned = overlap * np.exp(1j * (offset + 2 * np.pi * cells * place))
+        return float(np.sqrt(np.abs(power + turned.real)).sum())
+
+    trials = product(np.arange(0, np.pi, np.pi / 8), np.arange(-4, 4.1, 0.25))
+    if min(spread(*trial) for trial in trials) < (1 - _VISIBLE_GHOST) * spread(0, 0):
         notes.append(
             Doubt(
                 "Forward and reversed readouts disagree in phase, and the file has no navigators "
-                f"to correct them from: this EPI scan will show a ghost of about {ghost:.0%}."
+                "to correct them from: this EPI scan will show a ghost."
             )
         )

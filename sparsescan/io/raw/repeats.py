@@ -14,7 +14,7 @@ from sparsescan.io.raw.readouts import FREE, REPEAT, Readouts, Role, occurrences
 
 _FEWEST_LINES = 8
 _LONGEST_CYCLE = 32
-_CHANCE = 1e-8
+_CHANCE, _SIGMAS = 1e-8, 7
 # Averages drift a little, beyond their noise.
 _DRIFT = 0.1
 
@@ -118,15 +118,22 @@ def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _zigzag(lines: np.ndarray) -> str | None:
-    # Magnitudes along the readout, which neither a delay nor a phase changes.
-    shapes = np.abs(to_profile(lines))
+    """Whether each line is more like its neighbour's mirror image than like its neighbour."""
+    lines = lines / np.maximum(np.linalg.norm(lines, axis=(1, 2), keepdims=True), 1e-300)
+    profiles = to_profile(lines)
+    # Each coil's phase against the others', which tells left from right in a symmetric object.
+    shapes = profiles * profiles.sum(axis=1, keepdims=True).conj()
     shapes -= shapes.mean(axis=2, keepdims=True)
-    mirrored = np.roll(shapes[..., ::-1], 1 - lines.shape[2] % 2, axis=2)
-    gains = _likeness(shapes[:-1], mirrored[1:]) - _likeness(shapes[:-1], shapes[1:])
-    if (
-        scipy.stats.binomtest(int(np.sum(gains > 0)), len(gains), alternative="greater").pvalue
-        < 1e-4
-    ):
+
+    def likeness(way: int) -> np.ndarray:
+        product = np.sum(profiles[:-1] * to_profile(lines[1:, :, ::way]).conj(), axis=1)
+        at_any_delay = np.abs(np.fft.fft(product, 2 * product.shape[1])).max(axis=1)
+        turned = (np.roll(shapes[1:, :, ::way], shift, axis=2) for shift in (0, 1))
+        return np.array([at_any_delay, np.max([_likeness(shapes[:-1], t) for t in turned], axis=0)])
+
+    gains = likeness(-1) - likeness(1)
+    scores = gains.mean(axis=1) * np.sqrt(gains.shape[1]) / (gains.std(axis=1) + 1e-6)
+    if scores.min() > 0 and scores.sum() > _SIGMAS:
         return "every second readout runs backwards, as in unlabelled EPI or bipolar echoes"
     return None
 
@@ -144,19 +151,24 @@ def _in_turn(lines: np.ndarray) -> str | None:
 
 
 def _interleaved(lines: np.ndarray) -> str | None:
-    """Neighbouring lines of one image are alike in a way that has no period."""
-    sizes = np.log(np.maximum(np.linalg.norm(lines, axis=(1, 2)), 1e-30))
-    shapes = np.abs(to_profile(lines))
-    signs = (np.diff(sizes), _likeness(lines[:-1], lines[1:]), _likeness(shapes[:-1], shapes[1:]))
-    chances = {
-        cycle: min(
-            scipy.stats.kruskal(*(sign[start::cycle] for start in range(cycle))).pvalue
-            for sign in signs
-            if np.ptp(sign) > 0
-        )
+    """The changes from one line of an image to the next have no period."""
+    power, shapes = np.sum(np.abs(lines) ** 2, axis=1) + 1e-60, np.abs(to_profile(lines))
+    total = power.sum(axis=1)
+    changes = [
+        np.diff(np.log(total)),
+        np.diff(power @ np.arange(power.shape[1]) / total),  # the echo's place
+        _likeness(lines[:-1], lines[1:]),
+        _likeness(shapes[:-1], shapes[1:]),
+    ]
+    chances = [
+        (scipy.stats.kruskal(*(change[start::cycle] for start in range(cycle))).pvalue, cycle)
         for cycle in range(2, min(_LONGEST_CYCLE, len(lines) // _FEWEST_LINES) + 1)
-        if any(np.ptp(sign) > 0 for sign in signs)
-    }
-    if chances and chances[cycle := min(chances, key=chances.__getitem__)] < _CHANCE:
-        return f"they come in cycles of {cycle}, as unlabelled echoes or interleaved slices do"
+        # RF spoiling has a period too, but then only a line or two of each cycle are the centre.
+        if np.median([total[start::cycle].max() for start in range(cycle)]) > total.max() / PEAKED
+        for change in changes
+        if np.ptp(change) > 1e-6
+    ]
+    chance, cycle = min(chances, default=(1, 0))
+    if chance < _CHANCE:
+        return f"they come in cycles of {cycle}, as unlabelled echoes, slices or EPI lines do"
     return None
