@@ -128,6 +128,9 @@ def image_paths(options: argparse.Namespace) -> list[Path]:
 
 def write_images(image: "np.ndarray", options: argparse.Namespace) -> None:
     from sparsescan.io.export import export
+    from sparsescan.io.reading import voxel_size
 
+    needed = "file" in options and any("nii" in ending for ending in options.export)
+    sizes = voxel_size(options.file, **_read_arguments(options)) if needed else None
     for path in _images(options):
-        export(image, path, overwrite=options.overwrite)
+        export(image, path, overwrite=options.overwrite, voxel_size=sizes)

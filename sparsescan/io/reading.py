@@ -20,6 +20,7 @@ from sparsescan.io.choices import Choices, Doubt
 from sparsescan.io.files import PathLike
 from sparsescan.io.formats import open_file
 from sparsescan.io.raw.cartesian import arranged, cartesian_scan
+from sparsescan.io.raw.grid import Grid
 from sparsescan.io.raw.noncartesian import noncartesian_scan
 from sparsescan.io.raw.readouts import Readouts
 from sparsescan.io.raw.repeats import with_free_counters
@@ -101,12 +102,32 @@ def count_images(path: PathLike, **options: Any) -> tuple[int, int]:
     with open_file(path) as contents:
         if not isinstance(contents, Readouts):
             return count_in_arrays(contents, choices, given)
-        raw, depth = _labelled(contents, path, options.get("sequence"), []), 1
-        if raw.positions is None:
-            raw, grid = arranged(raw, choices, [])
-            depth = grid.depth
+        raw, grid = _arranged(contents, path, options)
         slices, frames = raw.stack()
-        return len(slices) * depth, len(frames)
+        return len(slices) * (grid.depth if grid else 1), len(frames)
+
+
+def voxel_size(path: PathLike, **options: Any) -> tuple[float, ...] | None:
+    """In mm along the rows, the columns and the slice of `read`'s image, if a raw file says."""
+    with open_file(path) as contents:
+        if not isinstance(contents, Readouts):
+            return None
+        raw, grid = _arranged(contents, path, options)
+    counts = (grid.partitions, grid.rows, grid.width) if grid else (1, *raw.space.matrix[1:])
+    z, y, x = 1e3 * np.divide(raw.space.field_of_view, counts)
+    if grid:
+        x *= grid.width / grid.columns / max(raw.space.oversampling, 1)
+    sizes = (z, y, x) if grid and grid.across_readout else (y, x, z or 1.0)
+    return tuple(map(float, sizes)) if all(sizes) else None
+
+
+def _arranged(
+    raw: Readouts, path: PathLike, options: dict[str, Any]
+) -> tuple[Readouts, Grid | None]:
+    raw = _labelled(raw, path, options.get("sequence"), [])
+    if raw.positions is not None:
+        return raw, None
+    return arranged(raw, Choices(centred=options.get("centred")), [])
 
 
 def _labelled(

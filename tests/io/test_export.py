@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
+from scan_files import lines_of, oversampled, write_ismrmrd
 
 import sparsescan as ss
+from sparsescan import cli
+from sparsescan.cli import files
 from sparsescan.io.export import files_written
 
 COILS = ss.scans.simulate_head(16, coils=3).data[..., 2:14].astype(np.complex64)
@@ -33,6 +36,30 @@ def test_nifti_holds_a_magnitude_or_signed_rf(tmp_path, name):
     for values, expected in ((IMAGE, np.abs(IMAGE)), (IMAGE.real, IMAGE.real)):
         ss.export(values, tmp_path / name, overwrite=True)
         assert_array_equal(nibabel.load(tmp_path / name, mmap=False).get_fdata(), expected)
+
+
+def test_nifti_axes_and_voxel_sizes(tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    ss.export(COILS, tmp_path / "a.nii")
+    nifti = nibabel.load(tmp_path / "a.nii", mmap=False)
+    assert_array_equal(nifti.get_fdata()[..., 1], np.abs(COILS[1]))
+    assert (nifti.header.get_zooms(), nifti.header.get_xyzt_units()[0]) == ((1, 1, 1), "unknown")
+    ss.export(IMAGE, tmp_path / "b.nii", voxel_size=(2, 0.5))
+    header = nibabel.load(tmp_path / "b.nii").header
+    assert (header.get_data_shape(), header.get_zooms()) == ((16, 12), (2, 0.5))
+    assert header.get_xyzt_units()[0] == "mm"
+    with pytest.raises(ValueError, match="voxel_size must be"):
+        ss.export(IMAGE, tmp_path / "c.nii", voxel_size=(2, 0))
+
+
+def test_the_command_gives_nifti_a_raw_file_s_voxel_size(tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    write_ismrmrd(
+        tmp_path / "a.h5", lines_of(oversampled(COILS)), (16, 12), oversampling=2, pixel=3
+    )
+    words = ["reconstruct", str(tmp_path / "a.h5"), "--export", "nii", "--out", str(tmp_path)]
+    files.write_images(IMAGE, cli._parser().parse_args(words))
+    assert nibabel.load(tmp_path / "image.nii").header["pixdim"][1:4].tolist() == [3, 3, 5]
 
 
 @pytest.mark.skipif(not shutil.which("bart"), reason="bart is not installed")

@@ -16,7 +16,7 @@ from sparsescan.linalg.fourier import offsets, to_image
 # Regridding leaves out whatever would raise the noise more than this many times.
 _LARGEST_GAIN = 30
 _STEPS_IN_LOBE = 2**14
-_VISIBLE_GHOST = 0.03  # of the sum of the image's magnitudes
+VISIBLE = 0.03  # the `gain` of removing a ghost that shows
 
 
 def lobe_positions(
@@ -145,24 +145,27 @@ def _linear_phase(ratio: np.ndarray) -> tuple[float, float]:
 
 def check_ghost(data: np.ndarray, backwards: np.ndarray, notes: list[str]) -> None:
     """Without navigators, doubt (coil, ky, kx) data whose image a correction would gather."""
-    if not backwards.any() or not data[:, ~backwards].any():
-        return
-    there, back = (
-        to_image(data * rows[:, None] / np.abs(data).max()) for rows in (~backwards, backwards)
-    )
-    power = np.sum(np.abs(there) ** 2 + np.abs(back) ** 2, axis=0)
-    overlap = 2 * np.sum(there.conj() * back, axis=0)
-    place = offsets(data.shape[2]) / data.shape[2]
-
-    def spread(offset: float, cells: float) -> float:
-        turned = overlap * np.exp(1j * (offset + 2 * np.pi * cells * place))
-        return float(np.sqrt(np.abs(power + turned.real)).sum())
-
-    trials = product(np.arange(0, np.pi, np.pi / 8), np.arange(-4, 4.1, 0.25))
-    if min(spread(*trial) for trial in trials) < (1 - _VISIBLE_GHOST) * spread(0, 0):
+    if backwards.any() and data[:, ~backwards].any() and gain(data, data, backwards) > VISIBLE:
         notes.append(
             Doubt(
                 "Forward and reversed readouts disagree in phase, and the file has no navigators "
                 "to correct them from: this EPI scan will show a ghost."
             )
         )
+
+
+def gain(data: np.ndarray, changed: np.ndarray, rows: np.ndarray) -> float:
+    """The share by which an image shrinks if these rows are `changed`'s, at their best phase.
+
+    A ghost spreads an image out, and so adds to the sum of its magnitudes.
+    """
+    unit, place = np.abs(data).max(), offsets(data.shape[2]) / data.shape[2]
+    kept, new = to_image(data * ~rows[:, None] / unit), to_image(changed * rows[:, None] / unit)
+    power = np.sum(np.abs(kept) ** 2 + np.abs(new) ** 2, axis=0).astype(np.float32)
+    overlap = 2 * np.sum(kept.conj() * new, axis=0).astype(np.complex64)
+    turns = (
+        np.exp(1j * (offset + 2 * np.pi * cells * place), dtype=np.complex64)
+        for offset, cells in product(np.arange(0, np.pi, np.pi / 8), np.arange(-4, 4.1, 0.25))
+    )
+    least = min(np.sqrt(np.abs(power + (overlap * turn).real)).sum() for turn in turns)
+    return float(1 - least / np.linalg.norm(to_image(data / unit), axis=0).sum())

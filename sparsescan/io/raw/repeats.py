@@ -3,18 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.signal
 import scipy.stats
 
 from sparsescan.errors import InputError
 from sparsescan.io.arrays.energy import PEAKED, peaks
 from sparsescan.io.choices import Doubt, option
 from sparsescan.io.limits import check_size
+from sparsescan.io.raw.epi import VISIBLE, gain
 from sparsescan.io.raw.grid import to_profile
 from sparsescan.io.raw.readouts import FREE, REPEAT, Readouts, Role, occurrences
 
 _FEWEST_LINES = 8
 _LONGEST_CYCLE = 32
-_CHANCE, _SIGMAS = 1e-8, 7
+_CENTRAL_LINES = 64
+_CHANCE = 1e-8
 # Averages drift a little, beyond their noise.
 _DRIFT = 0.1
 
@@ -118,22 +121,14 @@ def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _zigzag(lines: np.ndarray) -> str | None:
-    """Whether each line is more like its neighbour's mirror image than like its neighbour."""
-    lines = lines / np.maximum(np.linalg.norm(lines, axis=(1, 2), keepdims=True), 1e-300)
-    profiles = to_profile(lines)
-    # Each coil's phase against the others', which tells left from right in a symmetric object.
-    shapes = profiles * profiles.sum(axis=1, keepdims=True).conj()
-    shapes -= shapes.mean(axis=2, keepdims=True)
-
-    def likeness(way: int) -> np.ndarray:
-        product = np.sum(profiles[:-1] * to_profile(lines[1:, :, ::way]).conj(), axis=1)
-        at_any_delay = np.abs(np.fft.fft(product, 2 * product.shape[1])).max(axis=1)
-        turned = (np.roll(shapes[1:, :, ::way], shift, axis=2) for shift in (0, 1))
-        return np.array([at_any_delay, np.max([_likeness(shapes[:-1], t) for t in turned], axis=0)])
-
-    gains = likeness(-1) - likeness(1)
-    scores = gains.mean(axis=1) * np.sqrt(gains.shape[1]) / (gains.std(axis=1) + 1e-6)
-    if scores.min() > 0 and scores.sum() > _SIGMAS:
+    """Whether the image is tidier with every second line flipped."""
+    # Smoothed, so that a few navigators do not pass for the centre.
+    sizes = scipy.signal.medfilt(np.linalg.norm(lines, axis=(1, 2)), _FEWEST_LINES - 1)
+    start = max(0, int(sizes.argmax()) - _CENTRAL_LINES // 2)
+    data = lines[start : start + _CENTRAL_LINES].swapaxes(0, 1)
+    odd = np.arange(data.shape[1]) % 2 == 1
+    flipped = gain(data, data[..., ::-1], odd) - VISIBLE / 2
+    if flipped > 0 and flipped > gain(data, data, odd):
         return "every second readout runs backwards, as in unlabelled EPI or bipolar echoes"
     return None
 
