@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples notebooks bench
+.PHONY: demo test proofs lint examples notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/sparsescan demo --out out/demo --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# The long statistical checks. SPARSESCAN_SEEDS=10 repeats the calibrations on ten seeds.
+proofs: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 -m proofs
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

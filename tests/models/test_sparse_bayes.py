@@ -85,18 +85,89 @@ def sparse_rows(seed, projections=20, sources=10, correlation=0.97):
     return ss.RFProjections(matrix @ image, matrix, truth=image), set(depths)
 
 
-def test_a_step_on_many_projections_and_lines_is_the_textbook_one():
+def plain_tmsbl(data, matrix, steps, eta, gamma, sigma, correlation=0.0, fixed=()):
+    """The equations of the manual, one by one. Gives γ, B, σ and each step's largest change."""
+    count, lines = data.shape
+    b, images = line_covariance(correlation, lines), [np.zeros((len(gamma), lines))]
+    for _ in range(steps):
+        prior = np.diag(gamma)
+        inverse = np.linalg.inv(sigma * np.eye(count) + matrix @ prior @ matrix.T)
+        x = prior @ matrix.T @ inverse @ data
+        xi = prior - prior @ matrix.T @ inverse @ matrix @ prior
+        images.append(x)
+        if "sources" not in fixed:
+            b_inverse = np.linalg.inv(b)
+            gamma = np.array([row @ b_inverse @ row for row in x]) / lines + np.diag(xi)
+            gamma[gamma < 1e-10 * gamma.max()] = 0
+        if "correlation" not in fixed:
+            b = sum(np.outer(x[i], x[i]) / gamma[i] for i in np.flatnonzero(gamma))
+            b = b + eta * np.eye(lines)
+            b = b / np.sqrt(np.sum(b**2))
+        if "noise" not in fixed:
+            explained = np.trace(matrix @ prior @ matrix.T @ inverse)
+            sigma = np.sum((data - matrix @ x) ** 2) / (count * lines) + sigma / count * explained
+    return gamma, b, sigma, np.abs(np.diff(images, axis=0)).max(axis=(1, 2))
+
+
+@pytest.mark.parametrize(
+    "fixed", [{}, {"noise": 0.05}, {"sources": 0.7}, {"correlation": 0.5}, {"correlation": 0}]
+)
+def test_the_iteration_is_that_of_the_equations(fixed):
+    # Over 64 projections and lines, so that both factors are inverted by halves.
     rng = np.random.default_rng(0)
-    matrix, data = rng.normal(size=(131, 200)), rng.normal(size=(131, 70))
-    sources, lines = rng.lognormal(size=200) * (rng.random(200) < 0.9), line_covariance(0.5, 70)
-    options = {"learned": {"sources"}, "eta": 2, "tolerance": 0, "max_iterations": 1}
-    step = tmsbl.learn(data, matrix, sources=sources, noise=0.1, line_covariance=lines, **options)
-    gain = np.linalg.solve((matrix * sources) @ matrix.T + 0.1 * np.eye(131), matrix * sources).T
-    mean = gain @ data
-    spread = sources * (1 - np.sum(gain * matrix.T, axis=1))
-    expected = np.mean(mean * np.linalg.solve(lines, mean.T).T, axis=1) + spread
-    np.testing.assert_allclose(step.sources, expected, rtol=1e-8)
-    assert step.trace["change"][0] == pytest.approx(np.abs(mean).max())
+    matrix, roots = rng.normal(size=(67, 100)), scipy.linalg.cholesky(line_covariance(0.8, 70))
+    data = matrix @ (rng.lognormal(size=(100, 1)) * rng.normal(size=(100, 70)) @ roots)
+    data *= np.sqrt(np.mean(matrix**2) * 100 / np.mean(data**2))  # echoes of unit power
+    start = {"sources": 1.0, "noise": 1e-3 * np.sum(matrix**2) / 67, "correlation": 0.0} | fixed
+    gamma, b, sigma, changes = plain_tmsbl(
+        data,
+        matrix,
+        6,
+        1.5,
+        np.full(100, start["sources"]),
+        start["noise"],
+        start["correlation"],
+        fixed,
+    )
+    variances = (fixed[name] * 9 if name in fixed else None for name in ("sources", "noise"))
+    model = SparseBayes(*variances, fixed.get("correlation"), eta=1.5)
+    with pytest.warns(ss.ReliabilityWarning, match="stopped short"):
+        fit = ss.fit(
+            ss.RFProjections(3 * data, matrix),
+            model,
+            method="map",
+            max_iterations=6,
+            tolerance=1e-12,
+        )
+    learned, spreads = fit.idata["constant_data"], np.sqrt(np.diag(b))
+    # γ is reported for a B of mean diagonal 1.
+    np.testing.assert_allclose(learned["source_variance"], 9 * gamma * np.mean(spreads**2), 1e-7)
+    np.testing.assert_allclose(learned["noise_variance"], 9 * sigma, 1e-7)
+    np.testing.assert_allclose(fit.idata["optimiser/change"], changes, 1e-6, 1e-10)
+    if "correlation" not in fixed:
+        found = fit.idata["model_maps/line_correlation"]
+        np.testing.assert_allclose(found, b / np.outer(spreads, spreads), atol=1e-8)
+
+
+def test_pruned_sources_leave_the_iteration_that_of_the_equations():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(9, 20)), rng.normal(size=(9, 5))
+    start = np.array([0, 0, 0, 1e-13, *np.ones(16)])
+    options = {"learned": {"sources", "noise", "line_covariance"}, "eta": 2, "tolerance": 0}
+    found = tmsbl.learn(
+        data,
+        matrix,
+        sources=start,
+        noise=0.1,
+        line_covariance=np.eye(5),
+        max_iterations=4,
+        **options,
+    )
+    gamma, b, sigma, changes = plain_tmsbl(data, matrix, 4, 2, start, 0.1)
+    assert not found.sources[:4].any()
+    np.testing.assert_allclose(found.sources, gamma)
+    np.testing.assert_allclose(found.line_covariance, b)
+    np.testing.assert_allclose([found.noise, *found.trace["change"]], [sigma, *changes])
 
 
 def test_the_evidence_of_msbl_rises_at_every_step():
