@@ -43,7 +43,12 @@ class Calibration:
 
     @property
     def table(self) -> pd.DataFrame:
-        """Kolmogorov–Smirnov p-values for a shifted posterior, and for one too wide or narrow."""
+        """Kolmogorov–Smirnov p-values for a shifted posterior, and for one too wide or narrow.
+
+        `p_scale` sees a wrong width sooner: the ranks' squared normal scores sum to a χ².
+        """
+        squares = (scipy.stats.norm.ppf(self.ranks) ** 2).sum(axis=0)
+        below = scipy.stats.chi2.cdf(squares, len(self.ranks))
 
         def p_value(values: pd.Series) -> float:
             return float(scipy.stats.kstest(values, "uniform").pvalue)
@@ -52,6 +57,7 @@ class Calibration:
             {
                 "p_shift": self.ranks.apply(p_value),
                 "p_spread": (2 * self.ranks - 1).abs().apply(p_value),
+                "p_scale": 2 * np.minimum(below, 1 - below),
             }
         )
 
@@ -175,10 +181,16 @@ def _ranks(
     names = ("unmeasured pixel", "image power", "log likelihood")
     true_values = dict(zip(names, of_image(truth["image"], truth["noise_variance"]), strict=True))
     drawn = dict(zip(names, draws.map(of_image).T, strict=True))
+    pixels = np.vstack([truth["image"].ravel(), draws.images.reshape(draws.count, -1)])
+    pools = {"all pixels": [pixels.real, pixels.imag]}
     for name, values in group(tree, "posterior").isel(draw=draws.numbers).data_vars.items():
-        if name in truth:  # of an array, the first element
-            true_values[str(name)] = np.ravel(truth[name])[0]
-            drawn[str(name)] = values.values.reshape(draws.count, -1)[:, 0]
+        if name in truth:  # of an array, the first element is ranked alone
+            rows = np.vstack([np.ravel(truth[name]), values.values.reshape(draws.count, -1)])
+            true_values[str(name)], drawn[str(name)] = rows[0, 0], rows[1:, 0]
+            pools.setdefault("all hyperparameters", []).append(rows)
+    for name, parts in pools.items():
+        distances = _outlyingness(np.hstack(parts))
+        true_values[name], drawn[name] = distances[0], distances[1:]
     # Spreading each rank over its cell, ties included, makes it exactly uniform.
     return {
         name: (
@@ -188,6 +200,15 @@ def _ranks(
         / (1 + len(values))
         for name, values in drawn.items()
     }
+
+
+def _outlyingness(rows: np.ndarray) -> np.ndarray:
+    """How far each row of the first half lies in the tails of the second half, over all columns.
+
+    A row is not measured against its own half: neighbouring draws are alike, and the truth is not.
+    """
+    ranked, reference = np.array_split(rows, 2)
+    return np.array([np.sum(np.sign(row - reference).sum(axis=0) ** 2) for row in ranked])
 
 
 @dataclass(frozen=True)
