@@ -44,7 +44,7 @@ def test_bg_finds_a_sparse_spectrum_and_its_weight(sparse, tmp_path):
     assert fit.diagnose().figures["indicators always on"] == 6
     assert fit.error() < 0.1
     assert fit.summary().loc["weight", "mean"] == pytest.approx(4 / 74, abs=0.02)
-    assert fit.idata["sample_stats/n_steps"].min() >= 1
+    assert fit.idata["sample_stats/n_steps"].median() > 1
     page = fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(
         text in page for text in ("Inclusion probability", "Spectrum", "indicators always off")
@@ -87,7 +87,7 @@ def test_a_frame_starts_from_supports_of_different_sizes_and_beats_zero_filling(
     assert "fft" in repr(fit)
     assert sizes.max() > 1.3 * sizes.min()
     assert fit.error() < 0.6 * ss.metrics.nrmse(scan.data, scan.truth)
-    assert not fit.diagnose().ok
+    assert fit.summary().loc["support_size", "r_hat"] > 1.5
 
 
 def test_bad_settings_name_their_cause():

@@ -83,7 +83,7 @@ def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double
         jax.tree.leaves(jax.jit(jax.value_and_grad(f))(sites)) for f in (marginal, dense)
     )
     for one, other in zip(found, expected, strict=True):
-        np.testing.assert_allclose(one, other, atol=1e-8)
+        np.testing.assert_allclose(one, other, atol=1e-8, equal_nan=False)
 
     to_image, to_data, covariance = jax.jit(lambda: dense_maps(density, scan, sites))()
     gain = to_image @ np.linalg.solve(covariance, to_data).T
@@ -204,6 +204,7 @@ def test_pilots_move_the_whitening_from_a_centre_far_from_the_bulk(steered, doub
 
 
 def test_an_unfinished_solve_is_reported(steered):
+    assert ss.fit(steered, method="map", max_iterations=150, num_samples=1).diagnose().ok
     with pytest.warns(ss.ReliabilityWarning, match="stopped short"):
         ss.fit(steered, method="map", tolerance=1e-300, max_iterations=150, num_samples=1)
 
@@ -252,7 +253,7 @@ def test_the_softened_noise_has_the_jacobian_that_it_claims(double_precision):
         np.linalg.slogdet(jax.jacobian(sites)(position))[1] - softened.log_jacobian(position)
         for position in 2 * rng.normal(size=(5, 4))
     ]
-    np.testing.assert_allclose(gaps, gaps[0])
+    np.testing.assert_allclose(gaps, gaps[0], equal_nan=False)
 
 
 @pytest.mark.parametrize("parts", [1, 2])

@@ -31,6 +31,7 @@ def test_the_model_that_made_the_data_is_picked(source, tmp_path):
     )
     assert f"{source} predicts the held-out measurements best" in page
     assert "<b>" not in page
+    assert "&lt;b&gt;" in page
     assert len(ss.studies.plot_comparison(table).axes) == 2
 
 
@@ -64,7 +65,8 @@ def test_skipped_lines_are_held_out_whole():
         np.testing.assert_array_equal(fold, scan.mask & fold.any(axis=0))
 
 
-def test_bad_comparisons_are_refused_before_any_fit():
+def test_bad_comparisons_are_refused_before_any_fit(monkeypatch):
+    monkeypatch.setattr(comparison, "reconstruct", lambda *_, **__: pytest.fail("a fit began"))
     scan = simulated("msbl")
     for models, options, cause in (
         (["sbl", "bg"], {}, "fits RFSamples"),

@@ -81,9 +81,9 @@ def test_a_failed_cell_stops_nothing_and_is_all_that_a_rerun_repeats(serial, tmp
 def test_changed_data_are_not_taken_for_finished_work():
     keys = [
         {cell.key for cell in Study({"a": ss.RFSamples(VESSEL.data * n)}, ["bg"])._cells()}
-        for n in (1, 2)
+        for n in (1, 1, 2)
     ]
-    assert keys[0] != keys[1]
+    assert keys[0] == keys[1] != keys[2]
 
 
 def test_a_study_survives_the_death_of_a_worker(serial, tmp_path, monkeypatch):
