@@ -73,7 +73,7 @@ def gaussian_ranks(rng, simulations, values, spread, memory=0.0):
 
 
 @pytest.mark.parametrize(
-    ("simulations", "values", "spread"), [(30, 20, 0.8), (30, 20, 1.25), (400, 1, 0.8)]
+    ("simulations", "values", "spread"), [(40, 20, 0.8), (40, 20, 1.25), (400, 1, 0.8)]
 )
 def test_a_wrong_spread_in_one_of_nine_quantities_is_caught(simulations, values, spread):
     rng, caught = np.random.default_rng(0), 0
