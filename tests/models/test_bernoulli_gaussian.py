@@ -58,6 +58,8 @@ def test_a_map_fit_finds_the_same_support(sparse):
     assert fit.error() < 0.1
 
 
+# The run is short on purpose.
+@pytest.mark.filterwarnings("ignore:.*R-hat is above:sparsescan.errors.ReliabilityWarning")
 def test_an_offset_and_a_dead_line_leave_the_echoes_as_they_were(sparse):
     scan, active = sparse
     line = scan.mask.sum(axis=0).argmax()
@@ -75,14 +77,16 @@ def test_chains_stuck_on_different_aliases_fail():
     rf = np.cos(2 * np.pi * (np.arange(8)[:, None] / 4 + np.arange(8) / 8))
     scan = ss.RFSamples(rf, np.tile([True, False], (8, 4)))
     model = BernoulliGaussian(0.0, -30.0, slab_variance=16.0, noise_variance=1e-3)
-    diagnosis = ss.fit(scan, model, num_chains=8, num_samples=30, progress=False).diagnose()
+    with pytest.warns(ss.ReliabilityWarning, match="disputed"):
+        diagnosis = ss.fit(scan, model, num_chains=8, num_samples=30, progress=False).diagnose()
     assert diagnosis.figures["indicators disputed between chains"] == 4
     assert any("disputed" in problem for problem in diagnosis.problems)
 
 
 def test_a_frame_starts_from_supports_of_different_sizes_and_beats_zero_filling():
     scan = ss.scans.simulate_vessel(96, 48, scatterers=2000).undersample(0.3)
-    fit = ss.fit(scan, "bg-mrf", num_warmup=0, num_samples=10, progress=False)
+    with pytest.warns(ss.ReliabilityWarning, match="chains disagree"):
+        fit = ss.fit(scan, "bg-mrf", num_warmup=0, num_samples=10, progress=False)
     sizes = fit.idata["posterior/support_size"].values[:, 0]
     assert "fft" in repr(fit)
     assert sizes.max() > 1.3 * sizes.min()

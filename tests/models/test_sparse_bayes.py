@@ -174,13 +174,16 @@ def test_the_evidence_of_msbl_rises_at_every_step():
     rng = np.random.default_rng(2)
     scan, _ = sparse_rows(0)
     noisy = ss.RFProjections(scan.data + 0.02 * rng.normal(size=scan.data.shape), scan.matrix)
-    fit = ss.fit(noisy, "msbl", method="map", max_iterations=300, tolerance=1e-12)
+    with pytest.warns(ss.ReliabilityWarning, match="stopped short"):
+        fit = ss.fit(noisy, "msbl", method="map", max_iterations=300, tolerance=1e-12)
     evidence = fit.idata["optimiser/log_evidence"].values
     assert len(evidence) == 300
     assert np.diff(evidence).min() > 0
     assert any("stopped short" in problem for problem in fit.diagnose().problems)
 
 
+# Both methods get the same number of iterations, and some runs use them all.
+@pytest.mark.filterwarnings("ignore:.*stopped short:sparsescan.errors.ReliabilityWarning")
 def test_tmsbl_recovers_correlated_sources_more_often_than_msbl():
     recovered = {"sbl": 0, "msbl": 0}
     for seed in range(12):
@@ -200,7 +203,7 @@ def test_tmsbl_recovers_correlated_sources_more_often_than_msbl():
 def test_the_full_posterior_finds_the_sources_and_their_correlation():
     scan, _ = sparse_rows(0, sources=4, correlation=0.8)
     fit = ss.fit(scan, "sbl", progress=False)
-    assert fit.diagnose().figures["largest scalar R-hat"] < 1.05
+    assert fit.diagnose().problems == []
     assert fit.summary().loc["correlation", "mean"] > 0.5
     assert fit.error() < 0.5 * ss.metrics.nrmse(scan.direct_image(), scan.truth)
 
