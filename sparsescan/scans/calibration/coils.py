@@ -5,9 +5,10 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import offsets, to_image
 from sparsescan.scans.calibration.centre import centre_reach, low_resolution_window
+from sparsescan.scans.calibration.folding import one_set
 
 LARGEST_REACH = 16
-_SMALLEST_REACH = 2
+SMALLEST_REACH = 2
 _LARGEST_KERNEL = 6
 _SINGULAR_VALUE_THRESHOLD = 0.02
 
@@ -31,7 +32,7 @@ def mix_coils(matrix: np.ndarray, coils: np.ndarray) -> np.ndarray:
 
 def has_room_for_maps(mask: np.ndarray) -> bool:
     try:
-        return min(centre_reach(mask)) >= _SMALLEST_REACH
+        return min(centre_reach(mask)) >= SMALLEST_REACH
     except InputError:
         return False
 
@@ -39,8 +40,10 @@ def has_room_for_maps(mask: np.ndarray) -> bool:
 def espirit(kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Maps of unit root sum of squares, found on whitened data and given for the original coils."""
     whitening = whitening_matrix(kspace, covariance)
-    maps = _leading_eigenvectors(_signal_kernels(mix_coils(whitening, kspace), mask), mask.shape)
-    maps = mix_coils(np.linalg.inv(whitening), maps)
+    white = mix_coils(whitening, kspace)
+    sets, eigenvalues = _leading_eigenvectors(_signal_kernels(white, mask), mask.shape)
+    variance = np.trace(covariance).real / len(covariance)
+    maps = mix_coils(np.linalg.inv(whitening), one_set(sets, eigenvalues, white, mask, variance))
     maps /= np.linalg.norm(maps, axis=0)
     # An eigenvector's phase is arbitrary at each pixel; tie it to the strongest virtual coil's.
     low = to_image(kspace * low_resolution_window(mask)).reshape(len(kspace), -1)
@@ -56,7 +59,7 @@ def _signal_kernels(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
         for size, reach in zip(mask.shape, centre_reach(mask), strict=True)
     )
     block = kspace[:, rows][:, :, columns]
-    if min(block.shape[1:]) <= 2 * _SMALLEST_REACH:
+    if min(block.shape[1:]) <= 2 * SMALLEST_REACH:
         raise InputError(
             f"the fully sampled centre is {block.shape[1]}×{block.shape[2]}, and coil maps need "
             "at least 5×5; measure more of the centre, or pass sensitivities="
@@ -69,8 +72,12 @@ def _signal_kernels(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return kept.reshape(-1, len(block), *size)
 
 
-def _leading_eigenvectors(kernels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """At each pixel, of the coil-by-coil matrix Σ g gᴴ, with g a kernel's Fourier transform."""
+def _leading_eigenvectors(kernels: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """At each pixel, of the coil-by-coil matrix Σ g gᴴ, with g a kernel's Fourier transform.
+
+    The first two, (set, coil, row, column), and the first three eigenvalues, which are 1 where a
+    set describes the data.
+    """
     coils, height, width = kernels.shape[1:]
     products = np.tensordot(kernels, kernels.conj(), (0, 0))
     by_lag = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), complex)
@@ -81,8 +88,9 @@ def _leading_eigenvectors(kernels: np.ndarray, shape: tuple[int, ...]) -> np.nda
         np.exp(2j * np.pi * np.outer(offsets(size), offsets(lags)) / size)
         for size, lags in zip(shape, by_lag.shape[:2], strict=True)
     )
-    maps = np.empty((*shape, coils), complex)
+    maps, values = np.empty((*shape, coils, 2), complex), np.ones((*shape, 3))
     for row, phases in enumerate(along_rows):  # a row at a time keeps the memory small
         matrices = np.tensordot(along_columns, np.tensordot(phases, by_lag, 1), 1)
-        maps[row] = np.linalg.eigh(matrices)[1][..., -1]
-    return np.moveaxis(maps, -1, 0)
+        strengths, vectors = np.linalg.eigh(matrices / (height * width))
+        values[row, :, :coils], maps[row] = strengths[:, :-4:-1], vectors[..., :-3:-1]
+    return maps.transpose(3, 2, 0, 1), values.transpose(2, 0, 1)

@@ -1,12 +1,19 @@
-"""Coil maps from k-space other than the scan's own, at any resolution and field of view."""
+"""Coil maps from samples that are not on the image's own grid."""
 
 import numpy as np
+import scipy.linalg
+import scipy.spatial
 
 from sparsescan.errors import InputError
-from sparsescan.linalg.fourier import offsets
+from sparsescan.linalg.fourier import offsets, to_kspace
 from sparsescan.scans.calibration.centre import centre_reach
-from sparsescan.scans.calibration.coils import espirit
+from sparsescan.scans.calibration.coils import LARGEST_REACH, SMALLEST_REACH, espirit
 from sparsescan.scans.calibration.noise import estimate_noise_covariance
+
+# In steps, from a grid point to the nearest sample. A full grid, shifted, leaves up to 0.71.
+_WIDEST_GAP = 0.75
+_MARGIN = 3
+_RIDGE = 1e-3
 
 
 def maps_from_reference(
@@ -29,6 +36,51 @@ def maps_from_reference(
         for along in zip(mask.shape, centre_reach(mask), shape, zoom, strict=True)
     )
     return espirit(down @ kspace @ across.T, np.outer(rows, columns), covariance)
+
+
+def maps_from_trajectory(
+    points: np.ndarray, data: np.ndarray, shape: tuple[int, ...], covariance: np.ndarray
+) -> np.ndarray:
+    """Maps from (coil, sample) data at (sample, 2) points, whose dense centre is put on a grid."""
+    cells, reach = points * shape, dense_reach(points, shape)
+    if reach < SMALLEST_REACH:
+        raise InputError(
+            "the trajectory leaves gaps in the centre of k-space, and coil maps need its middle "
+            "5×5 points to be covered; measure more of the centre, or pass sensitivities="
+        )
+    # The block is fitted as a small image, whose k-space is less exact near its own edges.
+    sides = [min(size, 2 * (reach + _MARGIN)) for size in shape]
+    inside = (np.abs(cells) <= np.divide(sides, 2)).all(axis=1)
+    block = to_kspace(_least_squares(cells[inside] / sides, data[:, inside], sides))
+    mask = np.outer(*(np.abs(offsets(side)) <= reach for side in sides))
+    return maps_from_reference(block, mask, shape, covariance)
+
+
+def dense_reach(points: np.ndarray, shape: tuple[int, ...]) -> int:
+    """The half-width of the largest central square that the samples cover, but for its corners."""
+    most = min(LARGEST_REACH, (min(shape) - 1) // 2)
+    grid = np.stack(np.meshgrid(*[offsets(2 * most + 1)] * 2), axis=-1).reshape(-1, 2)
+    gaps = scipy.spatial.KDTree(points * shape).query(grid)[0] > _WIDEST_GAP
+    return int(np.ceil(np.linalg.norm(grid[gaps], axis=1).min(initial=most + 1))) - 1
+
+
+def _least_squares(points: np.ndarray, data: np.ndarray, shape: list[int]) -> np.ndarray:
+    """The small (coil, row, column) images that best give the data."""
+
+    def gathered(values: np.ndarray, sides: list[int]) -> np.ndarray:
+        down, across = (
+            np.exp(2j * np.pi * np.outer(places, offsets(side)))
+            for places, side in zip(points.T, sides, strict=True)
+        )
+        return np.array([(down.T * row) @ across for row in values])
+
+    # The normal matrix depends only on the distance between two pixels.
+    by_lag = gathered(np.ones((1, len(points))), [2 * side - 1 for side in shape])[0]
+    rows, columns = (index.ravel() for index in np.indices(shape))
+    normal = by_lag[rows[:, None] - rows + shape[0] - 1, columns[:, None] - columns + shape[1] - 1]
+    normal = normal / rows.size + _RIDGE * np.eye(rows.size)
+    right = gathered(data, shape).reshape(len(data), -1).T / np.sqrt(rows.size)
+    return scipy.linalg.solve(normal, right, assume_a="pos").T.reshape(-1, *shape)
 
 
 def _resampling(length: int, reach: int, size: int, zoom: float) -> tuple[np.ndarray, np.ndarray]:
