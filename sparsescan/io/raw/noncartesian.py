@@ -1,24 +1,35 @@
 """Gather readouts that come with a trajectory."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.arrays.companions import arrange_maps
 from sparsescan.io.choices import Choices
 from sparsescan.io.limits import check_plane, check_size, dimensions
-from sparsescan.io.raw.readouts import Readouts, Role, Space
+from sparsescan.io.raw.epi import forwards
+from sparsescan.io.raw.grid import Grid
+from sparsescan.io.raw.noise import noise_covariance
+from sparsescan.io.raw.readouts import SET, Readouts, Role, Space
+from sparsescan.io.raw.reference import borrowed_maps
+from sparsescan.scans.calibration.coils import LARGEST_REACH, SMALLEST_REACH
+from sparsescan.scans.calibration.reference import dense_reach, maps_from_trajectory
 from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.trajectories import BAND_EDGE
 
 # A path in the right unit ends near the band's edge at 0.5; a spiral may overshoot it a little.
 _SHORTEST_REACH, _LONGEST_REACH = 0.3, 0.55
+_FLAT_BAND = 0.5  # of a noise scan: the receiver's filter rolls off outside the object's frequencies
+_MOST_POOLED = 256
 
 
 def noncartesian_scan(
     raw: Readouts, choices: Choices, maps: np.ndarray | None, notes: list[str]
 ) -> NonCartesianKSpace:
     assert raw.positions is not None
-    numbers = raw.select(choices.pick("slice", len(raw.stack()[0]), notes), choices, notes)
+    place = choices.pick("slice", len(raw.stack()[0]), notes)
+    numbers = raw.select(place, choices, notes)
     numbers = numbers[(raw.table["role"] == Role.IMAGE)[numbers]]
     if (lone := raw.table["samples"][numbers] < 2).any():
         notes.append(f"Left out {lone.sum()} records of a single sample.")
@@ -34,8 +45,7 @@ def noncartesian_scan(
     layout = (len(table), -1) if len(np.unique(table["samples"])) == 1 else (-1,)
     data = np.concatenate([raw.samples(number) for number in numbers], axis=1)
     data = data.reshape(*data.shape[:1] if len(data) > 1 else (), *layout)
-    stored = np.concatenate([raw.positions(number)[:, 1::-1] for number in numbers])
-    path = cycles_per_pixel(stored, raw.space, notes).reshape(*layout, 2)
+    path = _path(raw, numbers, notes).reshape(*layout, 2)
     inside = (np.abs(path) <= BAND_EDGE).all(axis=-1)
     if not inside.all():
         notes.append(f"Left out {np.sum(~inside):,} samples beyond the edge of the image's band.")
@@ -48,18 +58,58 @@ def noncartesian_scan(
         if times is None
         else "Times count from each readout's first sample."
     )
-    if len(raw.numbers(Role.NOISE)):
-        notes.append("Did not use the noise scan: non-Cartesian noise is taken to be white.")
+    covariance = noise_covariance(raw, numbers[0], _FLAT_BAND, notes)
     if maps is not None:
         maps = arrange_maps(maps, (*data.shape[: -len(layout)], *shape))
+    elif table["coils"][0] > 1:
+        maps = _borrowed_maps(raw, place, numbers, path[inside], covariance, notes)
     return NonCartesianKSpace(
         data,
         np.where(inside[..., None], path, path.clip(-0.5, 0.5)),
         shape,
         times=times,
         sensitivities=maps,
+        noise_covariance=covariance,
         mask=inside,
     )
+
+
+def _path(raw: Readouts, numbers: np.ndarray, notes: list[str]) -> np.ndarray:
+    assert raw.positions is not None
+    stored = np.concatenate([raw.positions(number)[:, 1::-1] for number in numbers])
+    return cycles_per_pixel(stored, raw.space, notes)
+
+
+def _borrowed_maps(
+    raw: Readouts,
+    place: int,
+    own: np.ndarray,
+    path: np.ndarray,
+    covariance: np.ndarray | None,
+    notes: list[str],
+) -> np.ndarray | None:
+    """From a Cartesian reference scan, or from all the frames if they cover more of the centre."""
+    _, rows, columns = raw.space.matrix
+    first, mask = raw.table[own[0]], np.ones((rows, columns), bool)
+    if raw.reference_space not in (None, raw.space) and len(raw.in_slice(place, Role.REFERENCE)):
+        grid, whole = Grid(1, rows, columns, columns, False), replace(raw.space, oversampling=1)
+        cartesian = forwards(replace(raw, space=whole), [])
+        return borrowed_maps(cartesian, own, mask, grid, (place, 0), covariance, notes)
+    numbers = raw.in_slice(place, Role.IMAGE)
+    table = raw.table[numbers]
+    alike = (table["frame"][:, SET:] == first["frame"][SET:]).all(axis=1)
+    numbers = numbers[alike & (table["coils"] == first["coils"]) & (table["samples"] > 1)]
+    numbers = numbers[np.argsort(np.abs(numbers - own.mean()), kind="stable")[:_MOST_POOLED]]
+    reach = dense_reach(path, mask.shape)
+    if len(numbers) <= len(own) or reach >= LARGEST_REACH // 2:
+        return None
+    pooled = _path(raw, numbers, [])
+    if dense_reach(pooled, mask.shape) <= max(reach, SMALLEST_REACH - 1):
+        return None
+    data = np.concatenate([raw.samples(number) for number in numbers], axis=1).astype(complex)
+    notes.append("Estimated the coil maps from the frames together, whose shots are interleaved.")
+    covariance = np.eye(len(data)) * np.mean(np.abs(data) ** 2) if covariance is None else covariance
+    return maps_from_trajectory(pooled, data, mask.shape, covariance)
 
 
 def cycles_per_pixel(path: np.ndarray, space: Space, notes: list[str]) -> np.ndarray:

@@ -189,6 +189,10 @@ def _cartesian(
         table[f"centre_{name}"][numbers] = _tidy(centre, lines[imaging].max() + 1)
     along = {number: cells[number][:, 2] for number in numbers.tolist()}
     table["reverse"][numbers] = [len(kx) > 1 and kx[-1] < kx[0] for kx in along.values()]
+    if "LIN" in sequence.labels and table["reverse"][numbers[imaging]].all():
+        # The labels set the image's orientation, as they do without the sequence.
+        along = {number: -kx for number, kx in along.items()}
+        table["reverse"][numbers] ^= True
     kinds = table[["reverse", "samples"]]
     first: dict[tuple[bool, int], np.ndarray] = {}
     for number in numbers[imaging]:
