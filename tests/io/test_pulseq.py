@@ -153,14 +153,18 @@ def test_unlabelled_epi_on_the_ramps_with_navigators(tmp_path):
     assert np.linalg.norm(scan.data - KSPACE) < 0.04 * np.linalg.norm(KSPACE)
 
 
-@pytest.fixture
-def radial(tmp_path):
-    pytest.importorskip("jax_finufft")
+def spokes():
     sequence = begin()
     for angle in np.pi * np.arange(12) / 12:
         excite(sequence, START * np.cos(angle), START * np.sin(angle))
         readout(sequence, np.cos(angle), np.sin(angle))
-    return record(sequence, tmp_path / "a.dat")
+    return sequence
+
+
+@pytest.fixture
+def radial(tmp_path):
+    pytest.importorskip("jax_finufft")
+    return record(spokes(), tmp_path / "a.dat")
 
 
 def test_a_radial_scan_gets_its_trajectory(radial):
@@ -168,6 +172,25 @@ def test_a_radial_scan_gets_its_trajectory(radial):
     assert (scan.shape, scan.data.shape) == ((SIZE, SIZE), (12, 2 * SIZE))
     assert_allclose(scan.measure(to_image(KSPACE)) / np.sqrt(2), scan.data, atol=2e-3)
     assert_allclose(scan.times[0], 2e-5 * np.arange(2 * SIZE))
+
+
+def test_gradient_delays_are_found_where_the_spokes_cross(tmp_path):
+    pytest.importorskip("jax_finufft")
+
+    def delayed(cells):
+        return cells + np.gradient(cells, axis=1) * [0.6, -0.3, 0]
+
+    scan = ss.read(record(spokes(), tmp_path / "a.dat", spoil=delayed))
+    true = delayed(spokes().calculate_kspace()[0].T.reshape(12, -1, 3) * FOV)[..., 1::-1]
+    assert_allclose(scan.trajectory[scan.mask] * SIZE, true[scan.mask], atol=0.02)
+
+
+def test_a_real_radial_scan(data_folder):
+    pytest.importorskip("jax_finufft")
+    scan = ss.read(data_folder / "mri/radial_4coil.dat")
+    assert (scan.data.shape, scan.shape) == ((4, 256, 256), (256, 256))
+    angles = np.unwrap(np.arctan2(*(scan.trajectory[:, -1] - scan.trajectory[:, 0]).T))
+    assert_allclose(angles, np.pi * np.arange(256) / 256, atol=1e-3)
 
 
 def test_a_sequence_elsewhere_is_given_by_name(radial, tmp_path, capsys):

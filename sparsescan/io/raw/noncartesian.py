@@ -14,6 +14,7 @@ from sparsescan.io.raw.noise import noise_covariance
 from sparsescan.io.raw.readouts import SET, Readouts, Role, Space
 from sparsescan.io.raw.reference import borrowed_maps
 from sparsescan.scans.calibration.coils import LARGEST_REACH, SMALLEST_REACH
+from sparsescan.scans.calibration.delays import delay_corrected
 from sparsescan.scans.calibration.reference import dense_reach, maps_from_trajectory
 from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.trajectories import BAND_EDGE
@@ -45,7 +46,12 @@ def noncartesian_scan(
     layout = (len(table), -1) if len(np.unique(table["samples"])) == 1 else (-1,)
     data = np.concatenate([raw.samples(number) for number in numbers], axis=1)
     data = data.reshape(*data.shape[:1] if len(data) > 1 else (), *layout)
-    path = _path(raw, numbers, notes).reshape(*layout, 2)
+    path = _path(raw, numbers, [] if raw.from_sequence else notes).reshape(*layout, 2)
+    # A sequence gives the path that was meant, while a file's own may have been measured.
+    if raw.from_sequence and path.ndim == 3 and np.isfinite(data).all():
+        path, delay = delay_corrected(path, data.reshape(-1, *path.shape[:2]), shape)
+        if delay:
+            notes.append(f"Corrected the path for gradient delays of up to {delay:.2f} samples.")
     inside = (np.abs(path) <= BAND_EDGE).all(axis=-1)
     if not inside.all():
         notes.append(f"Left out {np.sum(~inside):,} samples beyond the edge of the image's band.")

@@ -37,13 +37,17 @@ def has_room_for_maps(mask: np.ndarray) -> bool:
         return False
 
 
-def espirit(kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Maps of unit root sum of squares, found on whitened data and given for the original coils."""
+def espirit(kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray, *, own: bool = True) -> np.ndarray:
+    """Maps of unit root sum of squares, found on whitened data and given for the original coils.
+
+    Only the scan's `own` k-space can tell how an object that folds over mixes two sets of maps.
+    """
     whitening = whitening_matrix(kspace, covariance)
     white = mix_coils(whitening, kspace)
     sets, eigenvalues = _leading_eigenvectors(_signal_kernels(white, mask), mask.shape)
     variance = np.trace(covariance).real / len(covariance)
-    maps = mix_coils(np.linalg.inv(whitening), one_set(sets, eigenvalues, white, mask, variance))
+    maps = one_set(sets, eigenvalues, white, mask, variance) if own else sets[0]
+    maps = mix_coils(np.linalg.inv(whitening), maps)
     maps /= np.linalg.norm(maps, axis=0)
     # An eigenvector's phase is arbitrary at each pixel; tie it to the strongest virtual coil's.
     low = to_image(kspace * low_resolution_window(mask)).reshape(len(kspace), -1)

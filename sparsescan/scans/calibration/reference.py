@@ -35,7 +35,7 @@ def maps_from_reference(
         _resampling(*along)
         for along in zip(mask.shape, centre_reach(mask), shape, zoom, strict=True)
     )
-    return espirit(down @ kspace @ across.T, np.outer(rows, columns), covariance)
+    return espirit(down @ kspace @ across.T, np.outer(rows, columns), covariance, own=False)
 
 
 def maps_from_trajectory(
