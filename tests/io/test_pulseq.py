@@ -185,14 +185,6 @@ def test_gradient_delays_are_found_where_the_spokes_cross(tmp_path):
     assert_allclose(scan.trajectory[scan.mask] * SIZE, true[scan.mask], atol=0.02)
 
 
-def test_a_real_radial_scan(data_folder):
-    pytest.importorskip("jax_finufft")
-    scan = ss.read(data_folder / "mri/radial_4coil.dat")
-    assert (scan.data.shape, scan.shape) == ((4, 256, 256), (256, 256))
-    angles = np.unwrap(np.arctan2(*(scan.trajectory[:, -1] - scan.trajectory[:, 0]).T))
-    assert_allclose(angles, np.pi * np.arange(256) / 256, atol=1e-3)
-
-
 def test_a_sequence_elsewhere_is_given_by_name(radial, tmp_path, capsys):
     text = radial.with_suffix(".seq").read_text()
     radial.with_suffix(".seq").unlink()

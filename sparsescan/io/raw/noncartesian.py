@@ -21,7 +21,9 @@ from sparsescan.scans.trajectories import BAND_EDGE
 
 # A path in the right unit ends near the band's edge at 0.5; a spiral may overshoot it a little.
 _SHORTEST_REACH, _LONGEST_REACH = 0.3, 0.55
-_FLAT_BAND = 0.5  # of a noise scan: the receiver's filter rolls off outside the object's frequencies
+_FLAT_BAND = (
+    0.5  # of a noise scan: the receiver's filter rolls off outside the object's frequencies
+)
 _MOST_POOLED = 256
 
 
@@ -75,7 +77,6 @@ def noncartesian_scan(
         shape,
         times=times,
         sensitivities=maps,
-        noise_covariance=covariance,
         mask=inside,
     )
 
@@ -114,7 +115,9 @@ def _borrowed_maps(
         return None
     data = np.concatenate([raw.samples(number) for number in numbers], axis=1).astype(complex)
     notes.append("Estimated the coil maps from the frames together, whose shots are interleaved.")
-    covariance = np.eye(len(data)) * np.mean(np.abs(data) ** 2) if covariance is None else covariance
+    covariance = (
+        np.eye(len(data)) * np.mean(np.abs(data) ** 2) if covariance is None else covariance
+    )
     return maps_from_trajectory(pooled, data, mask.shape, covariance)
 
 

@@ -162,7 +162,12 @@ def _placed(
     rows, columns = 2 * np.ceil(farthest * size[[y, x]] - _ON_GRID).astype(int)
     space = Space((1 + int(reach[z] >= 0.5), int(rows), int(columns)), 1.0, tuple(size[[z, y, x]]))
     pixel = size[[x, y]] / np.maximum((columns, rows), 1)
-    return replace(raw, space=space, positions=lambda number: paths[number][:, [x, y]] * pixel, from_sequence=True)
+    return replace(
+        raw,
+        space=space,
+        positions=lambda number: paths[number][:, [x, y]] * pixel,
+        from_sequence=True,
+    )
 
 
 def _cartesian(

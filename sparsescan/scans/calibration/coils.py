@@ -37,7 +37,9 @@ def has_room_for_maps(mask: np.ndarray) -> bool:
         return False
 
 
-def espirit(kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray, *, own: bool = True) -> np.ndarray:
+def espirit(
+    kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray, *, own: bool = True
+) -> np.ndarray:
     """Maps of unit root sum of squares, found on whitened data and given for the original coils.
 
     Only the scan's `own` k-space can tell how an object that folds over mixes two sets of maps.
@@ -76,7 +78,9 @@ def _signal_kernels(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return kept.reshape(-1, len(block), *size)
 
 
-def _leading_eigenvectors(kernels: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _leading_eigenvectors(
+    kernels: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     """At each pixel, of the coil-by-coil matrix Σ g gᴴ, with g a kernel's Fourier transform.
 
     The first two, (set, coil, row, column), and the first three eigenvalues, which are 1 where a

@@ -29,7 +29,9 @@ def one_set(
         return sets[0]
     for _ in range(_ROUNDS):
         # The two sets may trade places from pixel to pixel, so they share one prior variance.
-        spread = np.sqrt(scipy.ndimage.uniform_filter(power.sum(axis=0), 3, mode="wrap").clip(0) + variance)
+        spread = np.sqrt(
+            scipy.ndimage.uniform_filter(power.sum(axis=0), 3, mode="wrap").clip(0) + variance
+        )
         scaled = sets * (spread * np.stack([np.ones_like(folded), folded]))[:, None]
         images = _ridge(scaled, kspace, mask, 2 * variance) * spread
         power = np.abs(images) ** 2
@@ -52,4 +54,6 @@ def _ridge(sets: np.ndarray, kspace: np.ndarray, mask: np.ndarray, weight: float
     diagonal = np.sum(np.abs(sets) ** 2, axis=1).ravel() * mask.mean() + weight
     operator = scipy.sparse.linalg.LinearOperator((diagonal.size,) * 2, normal, dtype=complex)
     inverse = scipy.sparse.diags_array(1 / diagonal)
-    return scipy.sparse.linalg.cg(operator, adjoint(kspace), M=inverse, maxiter=_STEPS)[0].reshape(shape)
+    return scipy.sparse.linalg.cg(operator, adjoint(kspace), M=inverse, maxiter=_STEPS)[0].reshape(
+        shape
+    )
