@@ -116,6 +116,30 @@ def test_unlabelled_bipolar_echoes_and_slices(tmp_path):
         assert_allclose(scan.data, gain * KSPACE * scan.measured, atol=0.02 * gain)
 
 
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_sequence_leaves_labelled_data_as_they_were_read_without_it(tmp_path, way):
+    sequence = begin()
+    for row in range(SIZE):
+        excite(sequence, way * START, SIZE // 2 - row)
+        readout(sequence, way, LIN=row)
+    with_it = ss.read(path := record(sequence, tmp_path / "a.dat"))
+    path.with_suffix(".seq").unlink()
+    assert_allclose(with_it.data, ss.read(path).data)
+
+
+def test_a_volume_and_a_repeated_run(tmp_path):
+    sequence = begin()
+    for layer, row in np.ndindex(2, SIZE):
+        excite(sequence, START, row - SIZE // 2, (layer - 1) * FOV / 0.005)
+        readout(sequence, 1)
+    path = record(sequence, tmp_path / "a.dat")
+    assert count_images(path) == (2, 1)
+    assert_allclose(ss.read(path, slice=1).data, np.sqrt(2) * KSPACE, atol=4e-3)
+    record(gradient_echo([*range(SIZE)] * 2), path, np.repeat([1, 2], SIZE))
+    gradient_echo().write(str(tmp_path / "a.seq"))
+    assert_allclose(ss.read(path, frame=1).data, 2 * KSPACE, atol=4e-3)
+
+
 def test_labels_give_frames_and_the_noise_scan(tmp_path):
     sequence = begin()
     sequence.add_block(pp.make_adc(2 * SIZE, dwell=4e-5), pp.make_label("NOISE", "SET", 1))

@@ -188,6 +188,21 @@ def test_a_reference_scan_in_a_second_encoding_space(mrd, flags, wider):
     assert explained(scan.sensitivities) > 0.99
 
 
+@pytest.mark.parametrize("step", [1, 2], ids=["whole kz", "gaps in kz"])
+def test_a_volume_s_reference_scan_gives_each_slice_its_maps(mrd, step):
+    turns = np.exp(2j * np.pi * np.outer(np.arange(4), np.arange(16) / 64))[..., None, None]
+    images = to_image(COILS)[:, None] * turns * np.hanning(18)[1:-1, None, None]
+    volume = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(to_kspace(images), 1), axis=1), 1)
+    lines = []
+    for layer in range(16):
+        place = {"kspace_encode_step_2": layer}
+        lines += lines_of(volume[:, layer], range(0, 32, 2) if layer % step == 0 else (), **place)
+        lines += lines_of(volume[:, layer], range(10, 22), flags=["PARALLEL_CALIBRATION"], **place)
+    scan = ss.read(mrd(lines, (16, 32, 32), more=mode("separate")), slice=12)
+    plane = images[:, 12] if step == 1 else images[..., 12]
+    assert explained(scan.sensitivities, to_kspace(plane)) > 0.98
+
+
 def test_a_reference_scan_that_cannot_be_used_is_named(mrd):
     lines = lines_of(COILS, [16, 17], flags=["PARALLEL_CALIBRATION"]) + lines_of(COILS)
     with pytest.warns(ss.ReliabilityWarning, match="Could not use the separate reference"):

@@ -70,7 +70,7 @@ class Readouts:
         ramps: The kx of each sample in steps of the encoded matrix, where they are uneven.
         has_path: The file holds its own trajectory.
         placeholder: The header is a stand-in, as Pulseq's is, and may not describe the readouts.
-        from_sequence: The path, or the counters and centres, were worked out from the sequence's gradients.
+        from_sequence: The path, or the counters and centres, came from a sequence's gradients.
         sequence_marks: The name and the hash of the Pulseq file, where the header has them.
     """
 
