@@ -232,6 +232,24 @@ def test_lines_interleaved_over_frames_give_maps(mrd, step):
     assert explained(scan.sensitivities) > 0.99
 
 
+@pytest.mark.parametrize("source", ["frames", "reference"])
+def test_the_noise_comes_with_the_maps(mrd, source):
+    images = np.zeros((4, 96, 64), complex)
+    images[:, 32:64, 16:48] = to_image(ss.scans.simulate_head(32, coils=4, noise=0).data)
+    noise = 0.004 * complex_normal(np.random.default_rng(0), (2, *images.shape))
+    first, second = to_kspace(images) + noise * np.reshape(
+        [1, 1 + (source != "frames")], (2, 1, 1, 1)
+    )
+    lines = lines_of(first, range(0, 96, 2), sample_time_us=8)
+    if source == "frames":
+        lines += lines_of(second, range(1, 96, 2), repetition=1, sample_time_us=8)
+    else:
+        lines += lines_of(second, range(32, 64), flags=["PARALLEL_CALIBRATION"], sample_time_us=2)
+    scan = ss.read(mrd(lines, (96, 64), more=mode("separate")))
+    assert scan.noise_variance == pytest.approx(0.004**2, rel=0.2)
+    assert ss.KSpace(scan.data, scan.mask).noise_variance > 2 * 0.004**2
+
+
 def test_calibration_lines_of_the_first_echo_serve_the_second(mrd):
     lines = lines_of(COILS, range(0, 32, 2)) + lines_of(-COILS, range(0, 32, 2), contrast=1)
     lines += lines_of(COILS, range(9, 24, 2), flags=["PARALLEL_CALIBRATION"])

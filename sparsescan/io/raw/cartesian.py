@@ -13,6 +13,7 @@ from sparsescan.io.raw.readouts import Readouts, Role, occurrences
 from sparsescan.io.raw.reference import borrowed_maps, checked_reference
 from sparsescan.io.raw.repeats import check_order, with_unlabelled_frames
 from sparsescan.scans.calibration.gaps import compact
+from sparsescan.scans.calibration.reference import noise_from_reference
 from sparsescan.scans.kspace import KSpace
 
 
@@ -52,8 +53,18 @@ def cartesian_scan(raw: Readouts, choices: Choices, find_maps: bool, notes: list
     covariance = noise_covariance(raw, numbers[0], grid.columns / grid.width, notes)
     covariance = None if covariance is None else np.mean(1 / counts) * covariance
     maps = None
-    if find_maps and len(data) > 1:
-        maps = borrowed_maps(raw, numbers, mask, grid, place, covariance, notes)
+    if (
+        find_maps
+        and len(data) > 1
+        and (found := borrowed_maps(raw, numbers, mask, grid, place, covariance, notes))
+    ):
+        maps = found.maps
+        if covariance is None and found.centre and np.isfinite(data).all():
+            centre = np.sqrt(np.mean(1 / counts)) * found.centre[0], found.centre[1]
+            if (covariance := noise_from_reference(data, mask, *centre)) is not None:
+                notes.append(
+                    "Estimated the noise from the same readouts, whose image has empty parts."
+                )
     scan = KSpace(
         data[0] if len(data) == 1 else data,
         compact(mask),

@@ -101,7 +101,8 @@ def _borrowed_maps(
     if raw.reference_space not in (None, raw.space) and len(raw.in_slice(place, Role.REFERENCE)):
         grid, whole = Grid(1, rows, columns, columns, False), replace(raw.space, oversampling=1)
         cartesian = forwards(replace(raw, space=whole), [])
-        return borrowed_maps(cartesian, own, mask, grid, (place, 0), covariance, notes)
+        found = borrowed_maps(cartesian, own, mask, grid, (place, 0), covariance, notes)
+        return found.maps if found else None
     numbers = raw.in_slice(place, Role.IMAGE)
     table = raw.table[numbers]
     alike = (table["frame"][:, SET:] == first["frame"][SET:]).all(axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,12 @@ def checked_reference(raw: Readouts, notes: list[str]) -> Readouts:
     return raw
 
 
+class Borrowed(NamedTuple):
+    maps: np.ndarray
+    #: K-space and its mask, scaled to the noise of one imaging readout, if that scale is known.
+    centre: tuple[np.ndarray, np.ndarray] | None
+
+
 def borrowed_maps(
     raw: Readouts,
     own: np.ndarray,
@@ -55,7 +62,7 @@ def borrowed_maps(
     place: tuple[int, int],
     covariance: np.ndarray | None,
     notes: list[str],
-) -> np.ndarray | None:
+) -> Borrowed | None:
     """Maps for the image of the readouts `own`, whose `place` is a slab and a depth in it."""
     (slab, depth), first = place, raw.table[own[0]]
     numbers = raw.in_slice(slab, Role.REFERENCE)
@@ -74,12 +81,16 @@ def borrowed_maps(
             raw, grid, depth, zoom = _on_own_grid(raw, numbers, grid, depth)
         for chosen, source in _choices(raw.table, numbers, first["frame"]):
             if _may_hold_centre(raw.table[chosen]):
-                data, kept, _ = sort_readouts(raw, chosen, grid, depth)
+                data, kept, counts = sort_readouts(raw, chosen, grid, depth)
                 if has_room_for_maps(kept):
                     maps = maps_from_reference(data, kept, mask.shape, covariance, zoom)
                     source = "the separate reference scan" if separate else source
                     notes.append(f"Estimated the coil maps from {source}.")
-                    return maps
+                    dwells = raw.table["dwell"][chosen[0]], first["dwell"]
+                    factor = dwells[0] / dwells[1] if all(dwells) else float(not separate)
+                    data *= np.sqrt(factor / np.mean(1 / counts))
+                    comparable = factor and kept.shape == mask.shape
+                    return Borrowed(maps, (data, kept) if comparable else None)
     except InputError as error:
         cause = str(error)
     if separate:

@@ -8,7 +8,11 @@ from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import offsets, to_kspace
 from sparsescan.scans.calibration.centre import centre_reach
 from sparsescan.scans.calibration.coils import LARGEST_REACH, SMALLEST_REACH, espirit
-from sparsescan.scans.calibration.noise import estimate_noise_covariance
+from sparsescan.scans.calibration.noise import (
+    estimate_noise_covariance,
+    estimate_noise_profile,
+    scale_in_image,
+)
 
 # In steps, from a grid point to the nearest sample. A full grid, shifted, leaves up to 0.71.
 _WIDEST_GAP = 0.75
@@ -36,6 +40,21 @@ def maps_from_reference(
         for along in zip(mask.shape, centre_reach(mask), shape, zoom, strict=True)
     )
     return espirit(down @ kspace @ across.T, np.outer(rows, columns), covariance, own=False)
+
+
+def noise_from_reference(
+    kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray, kept: np.ndarray
+) -> np.ndarray | None:
+    """The covariance in a reference that is as noisy as the scan, if it is the quieter estimate.
+
+    A scan without a centre shows its noise only at the edge of k-space, where there is signal too.
+    """
+    factors = estimate_noise_profile(kspace, mask) ** -0.5
+    own, other = (
+        estimate_noise_covariance(scale_in_image(data, factors) * measured, measured)
+        for data, measured in ((kspace, mask), (reference, kept))
+    )
+    return other if np.trace(other).real < np.trace(own).real else None
 
 
 def maps_from_trajectory(
