@@ -7,8 +7,8 @@ from . import resolution as resolution
 from . import scans as scans
 from . import studies as studies
 from ._version import __version__ as __version__
+from .diagnostics.diagnosis import Diagnosis as Diagnosis
 from .diagnostics.regions import RegionSummary as RegionSummary
-from .diagnostics.verdict import Diagnosis as Diagnosis
 from .errors import InputError as InputError
 from .errors import ReliabilityWarning as ReliabilityWarning
 from .fitting import Fit as Fit

@@ -16,12 +16,15 @@ from numpy.typing import ArrayLike
 
 from sparsescan._pipeline import reconstruct
 from sparsescan.diagnostics import draws, likelihood, regions
+from sparsescan.diagnostics.diagnosis import Diagnosis
+from sparsescan.diagnostics.inspection import Inspection, inspect
+from sparsescan.diagnostics.misfit import misfit_table
 from sparsescan.diagnostics.report import panels
 from sparsescan.diagnostics.report.figures import panel_grid
 from sparsescan.diagnostics.report.pages import format_cell
 from sparsescan.diagnostics.report.sections import describe_run, write_report
 from sparsescan.diagnostics.scalars import scalar_table
-from sparsescan.diagnostics.verdict import Diagnosis, diagnose
+from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.inference.base import IMAGE_MEMORY, Settings
 from sparsescan.inference.engines.registry import resolve_model
@@ -140,7 +143,7 @@ class Fit:
     @property
     def image(self) -> np.ndarray:
         """The best estimate that this fit has: `mmse`, or else `map`."""
-        return panels.best_image(self.idata).copy()
+        return draws.best_image(self.idata).copy()
 
     @property
     def inclusion_probability(self) -> np.ndarray:
@@ -168,7 +171,10 @@ class Fit:
         return draws.derived(self.idata, function)
 
     def interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Credible bounds for each pixel: its value, or its magnitude if the image is complex."""
+        """Credible bounds for each pixel: its value, or its magnitude if the image is complex.
+
+        A magnitude's lower bound is zero where the complex value's credible region holds zero.
+        """
         return draws.credible_interval(self.idata, prob)
 
     def predict(self) -> np.ndarray:
@@ -189,7 +195,7 @@ class Fit:
 
     def probability_brighter(self, first: Any, second: Any) -> float:
         """The posterior probability that the first region's mean exceeds the second's."""
-        means = regions.region_means(self.idata, self.scan, first, second)
+        means = regions.region_means(self.idata, self.scan, first, second)[0]
         return float(np.mean(means[0] > means[1]))
 
     def residuals(self) -> np.ndarray:
@@ -197,14 +203,13 @@ class Fit:
         return likelihood.standardised_residuals(self.idata, self.scan, self.image)
 
     def predictive_check(self) -> pd.DataFrame:
-        """Statistics of the residuals beside those of replicate scans, with p-values."""
-        return likelihood.predictive_table(
-            likelihood.predictive_discrepancies(self.idata, self.scan)
-        )
+        """Statistics of the residuals beside a replicate scan's; `flagged` marks a large misfit."""
+        discrepancies = likelihood.predictive_discrepancies(self.idata, self.scan)
+        return likelihood.predictive_table(discrepancies).join(misfit_table(self.idata, self.scan))
 
     def diagnose(self) -> Diagnosis:
-        """Whether to trust this fit: `.ok`, and `.problems` with what to do next."""
-        return diagnose(self.idata)
+        """Whether to trust this fit: `.converged`, `.ok`, and `.problems` with what to do next."""
+        return diagnose(self.idata, self._inspection)
 
     def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
         """A new fit whose chains go on for `num_samples` more draws each.
@@ -268,6 +273,10 @@ class Fit:
         heading = f"<p><b>Fit</b>: {escape(describe_run(self.idata, self.scan))}</p>"
         table = self.summary().to_html(float_format=format_cell)
         return heading + self.diagnose()._repr_html_() + table
+
+    @cached_property
+    def _inspection(self) -> Inspection:
+        return inspect(self.idata)
 
     def _image(self, name: str) -> np.ndarray:
         return values_of(self.idata["image_summary"][name]).copy()

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsescan.cli import files
-from sparsescan.io.files import check_destination
+from sparsescan.io.files import atomic_path, check_destination
 
 if TYPE_CHECKING:
     from sparsescan.fitting import Fit
@@ -84,8 +84,11 @@ def _reconstruct(options: argparse.Namespace) -> int:
 def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int:
     result, report = options.out / "fit.nc", options.out / "report.html"
     paths = [report, result, *files.image_paths(options)]
-    for path in paths:
+    repaired = options.out / "repaired-mask.npy"
+    for path in [*paths, repaired]:
         check_destination(path, options.overwrite)
+
+    import numpy as np
 
     from sparsescan.fitting import fit
 
@@ -95,6 +98,12 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
     fitted.report(report, title=title)
     print(fitted)
     _print_scores(fitted)
+    repaired.unlink(missing_ok=True)  # an earlier scan's mask must not pass for this one's
+    if (mask := fitted.diagnose().repaired_mask) is not None:
+        with atomic_path(repaired, overwrite=True) as temporary, temporary.open("wb") as file:
+            np.save(file, mask)
+        paths.append(repaired)
+        print(f"To leave out the bad samples, run again with --mask {repaired}")
     print("Wrote", ", ".join(map(str, paths)))
     return 130 if fitted.cut_short else 0
 

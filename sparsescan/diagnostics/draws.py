@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sparsescan._threads import thread_map
+from sparsescan.diagnostics.brightness import may_be_zero
 from sparsescan.errors import InputError, ReliabilityWarning, fraction
 from sparsescan.results.tree import SAMPLE_DIMS, entry, group, values_of, variable
 from sparsescan.scans.base import Scan, real_value
@@ -73,6 +74,11 @@ class JointDraws:
         return answers
 
 
+def best_image(tree: xr.DataTree) -> np.ndarray:
+    summary = group(tree, "image_summary")
+    return values_of(summary["mmse" if "mmse" in summary else "map"])
+
+
 def require_uncertainty(tree: xr.DataTree) -> None:
     if "image_draws" not in tree.children:
         raise InputError(
@@ -125,7 +131,11 @@ def equal_tails(values: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray
 
 def credible_interval(tree: xr.DataTree, prob: float) -> tuple[np.ndarray, np.ndarray]:
     images = JointDraws.of(tree).images
-    return equal_tails(images.reshape(-1, *images.shape[2:]), prob)
+    images = images.reshape(-1, *images.shape[2:])
+    low, high = equal_tails(images, prob)
+    if np.iscomplexobj(images):
+        low[may_be_zero(images, prob)] = 0
+    return low, high
 
 
 def predictive_interval(

@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 from arviz_stats import loo
 
-from sparsescan.diagnostics.draws import JointDraws
+from sparsescan.diagnostics.draws import JointDraws, best_image
 from sparsescan.errors import InputError
 from sparsescan.results.tree import SAMPLE_DIMS, group
 from sparsescan.scans.base import Scan
 
+STATISTICS = ["mean square", "largest", "kurtosis", "neighbour correlation"]
 _CHECK_DRAWS = 100
 _PARETO_UNITS = 400
 _FEWEST_PARETO_DRAWS = 100
@@ -50,43 +51,51 @@ def pareto_k(tree: xr.DataTree) -> np.ndarray | None:
             return np.full(sample.sizes["unit"], np.inf)
 
 
-def standardised_residuals(tree: xr.DataTree, scan: Scan, image: np.ndarray) -> np.ndarray:
+def noise_variance_of(tree: xr.DataTree) -> float | None:
+    """The value that the fit was given or learned, or its posterior mean."""
     posterior, constants = group(tree, "posterior"), group(tree, "constant_data")
     variance = posterior.get("noise_variance", constants.get("noise_variance"))
+    return None if variance is None else float(variance.mean())
+
+
+def standardised_residuals(tree: xr.DataTree, scan: Scan, image: np.ndarray) -> np.ndarray:
+    variance = noise_variance_of(tree)
     if variance is None:
         raise InputError("the model has no noise_variance to measure its residuals against")
-    residual = (scan.data - scan.measure(image)) / np.sqrt(scan.noise_power(float(variance.mean())))
+    residual = (scan.data - scan.measure(image)) / np.sqrt(scan.noise_power(variance))
     return np.where(scan.measured, residual, np.nan)
 
 
+def residual_statistics(values: np.ndarray) -> np.ndarray:
+    """The `STATISTICS` of measured residuals, in noise standard deviations."""
+    power = np.abs(values) ** 2
+    mean = power.mean()
+    if not mean:
+        return np.zeros(len(STATISTICS))
+    neighbours = (values[1:] * values[:-1].conj()).real.sum() / power.sum()
+    return np.array([mean, np.sqrt(power.max()), np.mean((power / mean) ** 2), neighbours])
+
+
 def predictive_discrepancies(tree: xr.DataTree, scan: Scan) -> dict[str, np.ndarray]:
-    """For each statistic, (draw, 2): that of the real residuals, and that of a replicate's."""
-    draws = JointDraws.of(tree).thinned(_CHECK_DRAWS)
+    """For each statistic, (draw, 2): that of the real residuals, and that of a replicate's.
+
+    A point estimate stands in for every draw.
+    """
+    if "image_draws" in tree.children:
+        draws = JointDraws.of(tree).thinned(_CHECK_DRAWS)
+    else:
+        images = np.broadcast_to(best_image(tree), (1, _CHECK_DRAWS, *scan.image_shape))
+        variance = (noise_variance_of(tree) or 0.0) * tree.attrs["has_noise_likelihood"]
+        draws = JointDraws(images, np.full((1, _CHECK_DRAWS), variance), np.arange(_CHECK_DRAWS))
     if not draws.noise_variances.all():
         raise InputError("the model takes its measurements as exact, so there is no noise to check")
-    measured = scan.measured
-
-    def statistics(residual: np.ndarray) -> list[float]:
-        values = residual[measured]
-        power = np.abs(values) ** 2
-        neighbours = (values[1:] * values[:-1].conj()).real.sum() / power.sum()
-        return [
-            power.mean(),
-            np.sqrt(power.max()),
-            np.mean(power**2) / power.mean() ** 2,
-            neighbours,
-        ]
 
     def compare(image: np.ndarray, variance: float, rng: np.random.Generator) -> np.ndarray:
         size = np.sqrt(scan.noise_power(variance))
-        real, replicate = (
-            scan.data - scan.measure(image),
-            scan.draw_measurement_noise(rng, variance),
-        )
-        return np.array([statistics(real / size), statistics(replicate / size)]).T
+        pair = scan.data - scan.measure(image), scan.draw_measurement_noise(rng, variance)
+        return np.array([residual_statistics((one / size)[scan.measured]) for one in pair]).T
 
-    names = ("mean square", "largest", "kurtosis", "neighbour correlation")
-    return dict(zip(names, draws.map(compare).swapaxes(0, 1), strict=True))
+    return dict(zip(STATISTICS, draws.map(compare).swapaxes(0, 1), strict=True))
 
 
 def predictive_table(discrepancies: dict[str, np.ndarray]) -> pd.DataFrame:

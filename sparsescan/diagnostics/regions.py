@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sparsescan.diagnostics.brightness import borrowed_phase
 from sparsescan.diagnostics.draws import JointDraws, equal_tails
 from sparsescan.errors import InputError
 from sparsescan.scans.base import Scan
+from sparsescan.scans.rf import RFSamples
 
 
 @dataclass(frozen=True)
 class RegionSummary:
-    """The posterior of a region's mean brightness, with a `prob` interval from `low` to `high`."""
+    """The posterior of a region's mean brightness, with a `prob` interval from `low` to `high`.
+
+    Where an MRI image is empty, `draws` scatter on both sides of zero.
+    """
 
     mean: float
     sd: float
@@ -24,21 +29,32 @@ class RegionSummary:
 
 
 def region_means(tree: xr.DataTree, scan: Scan, *regions: Any) -> np.ndarray:
-    """Mean brightness, shaped (region, draw)."""
+    """Mean brightness, shaped (2, region, draw): without the bias of faint pixels, and with it.
+
+    The first is never above the second. They differ only for MRI, whose phase is smooth enough
+    to be borrowed from the pixels nearby; that of speckle is not.
+    """
     masks = [_as_mask(region, scan.image_shape) for region in regions]
+    draws = JointDraws.of(tree)
+    faint, phase = np.zeros(scan.image_shape, bool), np.ones(scan.image_shape)
+    if np.iscomplexobj(draws.images) and not isinstance(scan, RFSamples):
+        faint, phase = borrowed_phase(draws.images.reshape(-1, *scan.image_shape))
 
     def means(image: np.ndarray, *_: Any) -> np.ndarray:
         brightness = scan.brightness(image)
-        return np.array([brightness[mask].mean(dtype=float) for mask in masks])
+        signed = np.where(faint, (image * phase.conj()).real, brightness)
+        return np.array([[one[m].mean(dtype=float) for m in masks] for one in (signed, brightness)])
 
-    return JointDraws.of(tree).map(means).T
+    return np.moveaxis(draws.map(means), 0, -1)
 
 
 def summarise_region(tree: xr.DataTree, scan: Scan, region: Any, prob: float) -> RegionSummary:
-    (draws,) = region_means(tree, scan, region)
-    low, high = equal_tails(draws, prob)
-    mean, sd = float(draws.mean()), float(draws.std(ddof=1))
-    return RegionSummary(mean, sd, float(low), float(high), prob, draws)
+    means = region_means(tree, scan, region)[:, 0]
+    # A faint signal whose phase is not smooth shows only in the magnitudes, so they set `high`.
+    (low, _), (_, high) = equal_tails(means.T, prob)
+    draws = means[0]
+    mean, sd = max(0.0, float(draws.mean())), float(draws.std(ddof=1))
+    return RegionSummary(mean, sd, max(0.0, float(low)), float(high), prob, draws)
 
 
 def _as_mask(region: Any, shape: tuple[int, int]) -> np.ndarray:

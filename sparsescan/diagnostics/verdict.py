@@ -1,13 +1,13 @@
 """Whether a result can be trusted, and what to do if not."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 import xarray as xr
 
 from sparsescan.diagnostics.convergence import FEWEST_DRAWS, convergence_maps
+from sparsescan.diagnostics.diagnosis import Diagnosis
+from sparsescan.diagnostics.inspection import Inspection, inspect
 from sparsescan.diagnostics.scalars import scalar_draws, scalar_table
 from sparsescan.results.tree import entry, group, values_of
 
@@ -21,45 +21,27 @@ _HOPEFUL_R_HAT = 1.2
 _MORE_DRAWS = "Continue the run with fit.extend(), or fit again with a larger num_samples."
 
 
-@dataclass(frozen=True)
-class Diagnosis:
-    """The verdict on a fit.
-
-    Attributes:
-        problems: What is wrong, each with what to do next.
-        notes: What was assumed or approximated. These do not count against `ok`.
-        figures: The numbers behind the verdict.
-    """
-
-    problems: list[str]
-    notes: list[str]
-    figures: dict[str, float]
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    @property
-    def headline(self) -> str:
-        count = len(self.problems)
-        if not count:
-            return "The checks found no problem."
-        return f"Do not rely on this result yet: {count} problem{'s' * (count > 1)} found."
-
-    def __repr__(self) -> str:
-        lines = [*(f"  problem: {p}" for p in self.problems), *(f"  note: {n}" for n in self.notes)]
-        return "\n".join([self.headline, *lines])
-
-    def _repr_html_(self) -> str:
-        problems = "".join(f"<li>{escape(problem)}</li>" for problem in self.problems)
-        notes = "".join(f"<li><small>{escape(note)}</small></li>" for note in self.notes)
-        return f"<p><b>{self.headline}</b></p><ul>{problems}{notes}</ul>"
+def diagnose(tree: xr.DataTree, inspection: Inspection | None = None) -> Diagnosis:
+    """`inspection` saves a call of `inspect`."""
+    found = inspection or inspect(tree)
+    run = diagnose_run(tree)
+    # A result keeps the complaints of its scan and of its engine in one list. Of the engines',
+    # only that of a wrong phase map is not about a solve.
+    model_problems = [text for text in entry(tree, "problems") if "phase map" in text]
+    model_problems += found.model_problems
+    return Diagnosis(
+        list(dict.fromkeys([*run.problems, *found.data_problems, *model_problems])),
+        run.notes + found.notes,
+        run.figures,
+        data_problems=list(found.data_problems),
+        model_problems=model_problems,
+        repaired_mask=None if found.repaired_mask is None else found.repaired_mask.copy(),
+        _unchecked=found.unchecked,
+    )
 
 
-def diagnose(tree: xr.DataTree) -> Diagnosis:
+def diagnose_run(tree: xr.DataTree) -> Diagnosis:
+    """What the run itself recorded, without the checks of the data and of the model's fit."""
     figures: dict[str, float] = {}
     problems, notes = [*entry(tree, "problems"), *_run_problems(tree)], entry(tree, "notes")
     if "sample_stats" in tree.children:

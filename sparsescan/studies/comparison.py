@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sparsescan._pipeline import reconstruct
-from sparsescan.diagnostics.draws import JointDraws
+from sparsescan.diagnostics.data.checks import check_data
+from sparsescan.diagnostics.draws import JointDraws, best_image
+from sparsescan.diagnostics.inspection import data_problems
 from sparsescan.diagnostics.report.figures import Panel, literal, panel_grid
 from sparsescan.diagnostics.report.pages import Section, Verdict, write_page
-from sparsescan.diagnostics.report.panels import best_image
-from sparsescan.diagnostics.verdict import diagnose
+from sparsescan.diagnostics.verdict import diagnose_run
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.inference.base import Settings
 from sparsescan.inference.runner import progress_bar
@@ -53,7 +54,8 @@ def compare(
         A row for each model, best first. `elpd` is the summed log predictive density of the
         held-out values and `se` its standard error. `elpd_diff` is the shortfall from the best and
         `dse` the standard error of that. `error` is the NRMSE of the held-out values. `reliable`
-        says whether every fit passed `diagnose`; `attrs["problems"]` says why not.
+        says whether the data passed their checks and every fit converged; `attrs["problems"]`
+        says why not.
     """
     require_scan(scan)
     chosen, settings = labelled_models(models), Settings.of(seed=seed, **options)
@@ -65,7 +67,9 @@ def compare(
     held_out = fold_masks(units, folds, seed)
     densities = {label: np.zeros(scan.data.shape) for label in chosen}
     misfits = dict.fromkeys(chosen, 0.0)
-    problems: dict[str, list[str]] = {label: [] for label in chosen}
+    # A bad sample spoils every model's score, and a fold that holds it out could not see it.
+    faults = data_problems(scan, check_data(scan))
+    problems = {label: list(faults) for label in chosen}
     with progress_bar(progress, total=folds * len(chosen), desc="comparing", unit="fit") as bar:
         for fold, held in enumerate(held_out, 1):
             training = scan.without(held)
@@ -81,7 +85,7 @@ def compare(
                 residuals, densities[label][held] = _score(tree, scan, held)
                 misfits[label] += np.sum(np.abs(residuals) ** 2)
                 problems[label] += [
-                    f"Fold {fold}: {problem}" for problem in diagnose(tree).problems
+                    f"Fold {fold}: {problem}" for problem in diagnose_run(tree).problems
                 ]
                 bar.update()
     table = _ranked(densities, units)

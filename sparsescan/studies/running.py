@@ -17,8 +17,7 @@ from sparsescan import baselines, metrics
 from sparsescan._pipeline import reconstruct
 from sparsescan._threads import available_cores
 from sparsescan._version import __version__
-from sparsescan.diagnostics.draws import predictive_interval
-from sparsescan.diagnostics.report.panels import best_image
+from sparsescan.diagnostics.draws import best_image, predictive_interval
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whole_number
 from sparsescan.inference.runner import progress_bar

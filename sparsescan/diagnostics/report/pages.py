@@ -7,6 +7,7 @@ import jinja2
 import pandas as pd
 
 from sparsescan._version import __version__
+from sparsescan.diagnostics.diagnosis import Part
 from sparsescan.diagnostics.report.figures import Panel, data_url
 from sparsescan.io.files import PathLike, atomic_path
 
@@ -30,6 +31,7 @@ class Verdict:
     headline: str
     text: str = ""
     problems: Sequence[str] = ()
+    parts: Sequence[tuple[Part, str]] = ()  # each with what its pass means
 
 
 def format_cell(value: object) -> str:

@@ -5,6 +5,7 @@ import scipy.stats
 import xarray as xr
 from matplotlib.axes import Axes
 
+from sparsescan.diagnostics.draws import best_image
 from sparsescan.diagnostics.report.figures import Panel, image_panel, spectrum_panel
 from sparsescan.diagnostics.scalars import scalar_draws
 from sparsescan.diagnostics.verdict import R_HAT_LIMIT
@@ -15,11 +16,6 @@ from sparsescan.scans.base import Scan
 
 _ESTIMATES = {"mmse": "Posterior mean (MMSE)", "map": "Posterior mode (MAP)"}
 _MOST_TRACES = 8
-
-
-def best_image(tree: xr.DataTree) -> np.ndarray:
-    summary = group(tree, "image_summary")
-    return values_of(summary["mmse" if "mmse" in summary else "map"])
 
 
 def error_of(scan: Scan, image: np.ndarray, truth: np.ndarray) -> float:

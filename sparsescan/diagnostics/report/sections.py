@@ -7,23 +7,35 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsescan.diagnostics.draws import JointDraws, predictive_interval
+from sparsescan.diagnostics.diagnosis import CONVERGENCE, DATA, MODEL_FIT, Diagnosis
+from sparsescan.diagnostics.draws import best_image, predictive_interval
 from sparsescan.diagnostics.likelihood import (
+    noise_variance_of,
     pareto_k,
     predictive_discrepancies,
     predictive_table,
     standardised_residuals,
 )
+from sparsescan.diagnostics.misfit import misfit_table
 from sparsescan.diagnostics.report import panels
 from sparsescan.diagnostics.report.pages import Section, Verdict, write_page
 from sparsescan.diagnostics.scalars import scalar_table
-from sparsescan.diagnostics.verdict import ESS_LIMIT, R_HAT_LIMIT, Diagnosis
+from sparsescan.diagnostics.verdict import ESS_LIMIT, R_HAT_LIMIT
 from sparsescan.io.files import PathLike
 from sparsescan.results.descriptions import model_source
 from sparsescan.results.tree import entry, group
 from sparsescan.scans.base import Scan
 
 _PARETO_LIMIT = 0.7
+_PASSES = {
+    CONVERGENCE: "Chains that started apart agree, and gave enough draws.",
+    DATA: (
+        "No damage was found that would show in the image. Some cannot be told from anatomy, "
+        "such as slow motion, so look at the image too."
+    ),
+    MODEL_FIT: "What the estimate leaves of the measurements is small, or is like noise.",
+}
+_MODE_PASSES = "The optimiser met its tolerance. This is a mode, not a full posterior."
 
 
 def describe_run(tree: xr.DataTree, scan: Scan) -> str:
@@ -44,17 +56,9 @@ def write_report(
     truth: np.ndarray | None,
     title: str,
 ) -> None:
-    if not diagnosis.ok:
-        meaning = ""
-    elif "sample_stats" in tree.children:
-        meaning = (
-            "Chains that started apart agree, and gave enough draws. The images below describe "
-            "this model's posterior. Whether the model suits the scan is a separate question: "
-            "see the assumptions and the predictive check."
-        )
-    else:
-        meaning = "The optimiser met its tolerance. This is a mode, not a full posterior."
-    verdict = Verdict(diagnosis.ok, diagnosis.headline, meaning, diagnosis.problems)
+    passes = _PASSES | ({} if "sample_stats" in tree.children else {CONVERGENCE: _MODE_PASSES})
+    parts = [(one, passes[one.name] * (one.status == "passed")) for one in diagnosis._parts]
+    verdict = Verdict(diagnosis.ok, diagnosis.headline, parts=parts)
     sections = list(_sections(tree, scan, diagnosis, truth))
     write_page(path, title, describe_run(tree, scan), verdict, sections)
 
@@ -85,7 +89,7 @@ def _sections(
         )
     else:
         yield Section("Optimisation", panels=panels.trace_panels(tree))
-    if "image_draws" in tree.children and JointDraws.of(tree).noise_variances.all():
+    if tree.attrs["has_noise_likelihood"] and noise_variance_of(tree):
         yield _check_section(tree, scan)
     known = {n: float(v) for n, v in group(tree, "constant_data").data_vars.items() if not v.ndim}
     table = pd.DataFrame({"taken as known": known}) if known else None
@@ -106,10 +110,11 @@ def _error_section(tree: xr.DataTree, scan: Scan, truth: np.ndarray) -> Section:
 def _check_section(tree: xr.DataTree, scan: Scan) -> Section:
     discrepancies = predictive_discrepancies(tree, scan)
     text = [
-        "Each draw's residuals are set beside those of a replicate scan simulated from that draw. "
-        "A p-value near 0 or 1 marks something that the noise model misses. With thousands of "
-        "samples a small misfit gives one, so compare the sizes too. The estimate's own residuals "
-        "are smaller than the noise, since it was fitted to them."
+        "Each draw's residuals, or a point estimate's, are set beside those of a replicate scan. "
+        "With thousands of samples any misfit gives a p-value of 0 or 1, so read the last two "
+        "columns: misfit is the share of the data's size behind a statistic's excess, and it is "
+        "flagged if that is both plain and large. The estimate's own residuals are smaller than "
+        "the noise, since it was fitted to them."
     ]
     if (shapes := pareto_k(tree)) is not None:
         bad = np.mean(~(shapes <= _PARETO_LIMIT))
@@ -120,9 +125,10 @@ def _check_section(tree: xr.DataTree, scan: Scan) -> Section:
             f"Pareto k is above {_PARETO_LIMIT} for {bad:.0%} of {len(shapes)} units of "
             f"acquisition checked, so ArviZ's leave-one-out estimate {advice}."
         )
-    residuals = standardised_residuals(tree, scan, panels.best_image(tree))
+    residuals = standardised_residuals(tree, scan, best_image(tree))
     plots = panels.check_panels(residuals, discrepancies)
-    return Section("Predictive check", text, table=predictive_table(discrepancies), panels=plots)
+    table = predictive_table(discrepancies).join(misfit_table(tree, scan))
+    return Section("Predictive check", text, table=table, panels=plots)
 
 
 def _rerun_section(tree: xr.DataTree, scan: Scan) -> Section:
