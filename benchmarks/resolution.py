@@ -1,8 +1,9 @@
 """Olafsson's experiment: the fast impulse response against the exact one, on spiral fMRI.
 
-python benchmarks/resolution.py [accuracy] [speed] [memory]
+python benchmarks/resolution.py [accuracy] [aliasing] [speed] [memory]
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from common import data_path, fastest, in_new_process, publish, run_parts, timed
 from matplotlib.figure import Figure
 
 import sparsescan as ss
+from sparsescan.inference.impulses.responses import Impulses
 from sparsescan.linalg.fourier import offsets
 from sparsescan.resolution import ResolutionMap, fwhm, resolution_map, weights_for_fwhm
 
@@ -97,6 +99,37 @@ def accuracy():
     figure.savefig(DOCS / "images" / "resolution.png", dpi=70)
 
 
+def aliasing():
+    """Spirals with shots left out, against conjugate gradients, which the tests hold to dense."""
+    rows, full = [], ss.scans.simulate_fmri(40, shots=6)
+    path = ss.scans.spiral_trajectory(40, shots=8)
+    scans = {
+        "fMRI, 3 of 6 shots": replace(full, mask=np.indices(full.mask.shape)[0] % 2 == 0),
+        "plain, 4 of 8 shots": ss.NonCartesianKSpace(path[::2, :, 0] + 1, path[::2], (40, 40)),
+        "plain, 2 of 8 shots": ss.NonCartesianKSpace(path[::4, :, 0] + 1, path[::4], (40, 40)),
+        "8 coils, every third row": ss.KSpace(
+            ss.scans.simulate_head(40, coils=8).data,
+            (np.arange(40) % 3 == 2) | (np.abs(offsets(40)) < 4),
+        ),
+    }
+    for name, scan in scans.items():
+        impulses = Impulses(scan)
+        pixels = impulses.grid(64)
+        weights = np.array(weights_for_fwhm(scan, 1.6, 1.8, pixels[::4]))
+        maps = [impulses.resolution(pixels, weights, m) for m in ("exact", "patch", "fast")]
+        exact, *others = (np.array([one.fwhm_real, one.fwhm_imag]) for one in maps)
+        patch, fast = (100 * np.abs(one / exact - 1).max() for one in others)
+        rows.append(
+            {
+                "Scan": name,
+                "Pixels": len(pixels),
+                "Patch alone, %": patch,
+                "Fast, %": round(fast, 2),
+            }
+        )
+    publish("aliasing", rows, PAGE)
+
+
 def draw_row(axes, name, scan, exact, maps):
     def image(values):
         found = maps["fast"]
@@ -164,4 +197,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, speed, memory)
+    run_parts(accuracy, aliasing, speed, memory)

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from sparsescan.errors import InputError
 from sparsescan.fitting import Fit
+from sparsescan.inference.impulses.responses import own_widths
 from sparsescan.inference.impulses.widths import ResolutionMap, axis_widths
 from sparsescan.models.roughness import MRIScan, Roughness
 from sparsescan.resolution.arguments import (
@@ -38,7 +39,8 @@ def local_impulse_response(
         part: "real" or "imag": the impulse.
         method: "exact" solves by conjugate gradients. "circulant" is Olafsson's closed form,
             which takes the scan as shift-invariant near the pixel. "fast" corrects that form on a
-            small patch. All three agree for one Cartesian coil.
+            small patch, and solves in full where it estimates that the patch is not enough. All
+            three agree for one Cartesian coil.
     """
     return local_impulse_responses(scan, model, [pixel], part, method)[0]  # type: ignore[arg-type]
 
@@ -58,10 +60,10 @@ def local_impulse_responses(
     impulses = impulses_of(scan, method)
     chosen = pixels_with_signal(pixels, impulses)
     responses = np.empty((len(chosen), *scan.image_shape), complex)
-    for place, pixel in enumerate(chosen):
-        responses[place] = impulses.responses(pixel, weights, method, parts)[0]
-    own = responses.real if part == "real" else responses.imag
-    widths = [axis_widths(image, *pixel).mean() for image, pixel in zip(own, chosen, strict=True)]
+    widths = []
+    for place, found in impulses.responses(chosen, weights, method, parts):
+        responses[place] = found[0]
+        widths.append(own_widths(found, chosen[place], parts))
     warn_if_too_wide(impulses, widths, method)
     return responses
 

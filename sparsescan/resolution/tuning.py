@@ -18,7 +18,7 @@ _WIDTH_TOLERANCE = 1e-4
 _LARGEST_MISS = 0.01
 # Weights are sought between these multiples of AᴴA's diagonal.
 _WEIGHT_RANGE = (1e-6, 1e6)
-_MOST_SWEEPS = 30
+_MOST_SWEEPS, _MOST_CORRECTIONS = 30, 6
 _PARTS = ("real", "imaginary")
 
 
@@ -47,31 +47,39 @@ def weights_for_fwhm(
     gain = impulses.gram.gain[tuple(chosen.T)].mean()
 
     @cache
-    def widths(*logs: float) -> np.ndarray:
-        found = impulses.resolution(chosen, gain * np.exp(logs), method)
+    def widths(how: str, *logs: float) -> np.ndarray:
+        found = impulses.resolution(chosen, gain * np.exp(logs), how)
         return np.array([found.fwhm_real.mean(), found.fwhm_imag.mean()])
 
     def excess(log: float, part: int) -> float:
         trial = [log, logs[1]] if part == 0 else [logs[0], log]
+        width = widths(guide, *trial)[part] * correction[part]
         # A response that never falls to half is wider than any request.
-        return float(np.nan_to_num(widths(*trial)[part] - wanted[part], nan=1.0))
+        return float(np.nan_to_num(width - wanted[part], nan=1.0))
 
-    # Cross-talk makes each width depend on the other weight too, so the two are found in turns.
+    # The search is guided by the patch alone, corrected by what the full solves then show.
+    guide, correction = "patch" if method == "fast" else method, np.ones(2)
     logs = [np.log(0.1)] * 2
-    for _ in range(_MOST_SWEEPS):
-        before = list(logs)
-        for part in range(2):
-            logs[part] = _root(lambda log, part=part: excess(log, part), logs[part])
-        if np.allclose(logs, before, atol=1e-4, rtol=0):
+    for _ in range(_MOST_CORRECTIONS):
+        # Cross-talk makes each width depend on the other weight too, so they are found in turns.
+        for _ in range(_MOST_SWEEPS):
+            before = list(logs)
+            for part in range(2):
+                logs[part] = _root(lambda log, part=part: excess(log, part), logs[part])
+            if np.allclose(logs, before, atol=1e-4, rtol=0):
+                break
+        reached, assumed = widths(method, *logs), correction
+        correction = np.nan_to_num(reached / widths(guide, *logs), nan=1.0)
+        if np.allclose(correction, assumed, rtol=_LARGEST_MISS / 4):
             break
-    missed = ~np.isclose(widths(*logs), wanted, rtol=_LARGEST_MISS)
+    missed = ~np.isclose(reached, wanted, rtol=_LARGEST_MISS)
     if not missed.any():
         warn_if_too_wide(impulses, wanted, method)
         return float(gain * np.exp(logs[0])), float(gain * np.exp(logs[1]))
     part = int(missed.argmax())
     cause = f"no weight gives that width on an image of shape {scan.image_shape}"
     if logs[part] == np.log(_WEIGHT_RANGE[0]):
-        cause = f"the sampling allows no finer than {widths(*logs)[part]:.3f}"
+        cause = f"the sampling allows no finer than {reached[part]:.3f}"
     raise InputError(
         f"a FWHM of {wanted[part]:g} pixels is unreachable for the {_PARTS[part]} part: {cause}"
     )

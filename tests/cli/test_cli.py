@@ -35,6 +35,21 @@ def test_reconstruct_writes_three_files_and_scores_itself(scan_file, tmp_path, c
     assert "--overwrite" in capsys.readouterr().err
 
 
+def test_a_spike_is_named_and_the_written_mask_repairs_it(tmp_path, capsys):
+    data = ss.scans.simulate_head(32).data.copy()
+    data[5, 7] += np.abs(data).max()
+    np.save(tmp_path / "spiked.npy", data)
+    command = ["reconstruct", str(tmp_path / "spiked.npy"), "--model", "roughness", "--quiet"]
+    command += ["--method", "map"]
+    assert main([*command, "--out", str(tmp_path / "first")]) == 0
+    said = capsys.readouterr().out
+    assert "Convergence: passed" in said and "Data: failed" in said and "(5, 7)" in said
+    mask = tmp_path / "first" / "repaired-mask.npy"
+    assert main([*command, "--mask", str(mask), "--out", str(tmp_path / "second")]) == 0
+    assert "Data: passed" in capsys.readouterr().out
+    assert not (tmp_path / "second" / "repaired-mask.npy").exists()
+
+
 def test_the_demo_says_that_it_is_simulated_and_its_report_can_be_made_again(tmp_path, capsys):
     assert (
         main(["demo", "--model", "lorentzian-columns", "--method", "map", "--out", str(tmp_path)])

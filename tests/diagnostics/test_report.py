@@ -35,6 +35,10 @@ def test_the_report_is_one_offline_file_with_the_verdict_first(report):
         "R-hat",
         "Tail ESS",
         "divergences",
+        "Convergence: passed",
+        "Data: passed",
+        "Model fit: passed",
+        "flagged",
     )
     shown += (
         "Trace of width_real",

@@ -94,12 +94,27 @@ def test_fast_widths_on_spiral_fmri_follow_the_exact_ones_up_to_the_edge(fmri):
         exact = np.array([fwhm(*pair) for pair in zip(images, fast.pixels, strict=True)])
         errors = np.abs(getattr(fast, name) - exact)
         assert exact.mean() == pytest.approx(wanted, rel=0.05)
-        # On so small a grid the field's gradient is steep enough to defeat a pixel by the sinuses.
-        assert np.sum(errors > 0.05 * exact) <= 1 and errors.mean() < 0.02
+        assert (errors < 0.05 * exact).all() and errors.mean() < 0.02
         assert errors.mean() < np.abs(getattr(plain, name) - exact).mean() / 2
     image = fast.image("fwhm_imag")
     np.testing.assert_array_equal(image[*fast.pixels.T], fast.fwhm_imag)
     assert np.isnan(image[fmri.weights == 0]).all()
+
+
+def test_the_fast_method_refines_itself_on_an_undersampled_spiral():
+    path = ss.scans.spiral_trajectory(20, shots=6)[::3]
+    scan = ss.NonCartesianKSpace(np.ones(path.shape[:-1]), path, (20, 20))
+    pixels = np.argwhere(np.ones((4, 4))) * 5 + 2
+    model = Roughness(*weights_for_fwhm(scan, 1.6, 1.8, pixels))
+    images = dense_responses(scan, model)[1, *pixels.T].reshape(-1, 2, 20, 20)[:, 1]
+    exact = np.array([fwhm(*pair) for pair in zip(images, pixels, strict=True)])
+    weights = np.array([model.beta_real, model.beta_imag])
+    unchecked = impulses.Impulses(scan).resolution(pixels, weights, "patch").fwhm_imag
+    assert np.abs(unchecked / exact - 1).max() > 0.05
+    np.testing.assert_allclose(resolution_map(scan, model, pixels).fwhm_imag, exact, rtol=0.02)
+    alone = ss.local_impulse_response(scan, model, pixels[5], "imag")
+    np.testing.assert_allclose(alone.imag, images[5], atol=0.01 * images[5].max())
+    assert exact.mean() == pytest.approx(1.8, rel=0.01)
 
 
 def test_a_response_too_wide_for_the_fast_method_warns(fmri):

@@ -8,9 +8,9 @@ from sparsescan.diagnostics.data.findings import Finding, listed
 from sparsescan.diagnostics.data.readouts import Readouts
 
 _ROUNDING = 1e-6  # of single precision
-# Scanners let the very brightest echoes saturate, and the image hardly changes. In k-space, the
-# few largest samples hold most of the image.
-_USUAL_SHARE_OF_ECHOES = 0.02
+# Scanners let the very brightest echoes saturate, and the image hardly changes. In a small block,
+# one such echo is a larger share. In k-space, the few largest samples hold most of the image.
+_USUAL_SHARE_OF_ECHOES, _ONE_ECHO, _MOST_OF_A_BLOCK = 0.02, 100, 0.15
 
 
 def clipping(readouts: Readouts) -> Iterator[Finding]:
@@ -21,6 +21,7 @@ def clipping(readouts: Readouts) -> Iterator[Finding]:
     if not samples.any():
         return
     share = samples.sum() / readouts.measured.sum()
+    usual = np.clip(_ONE_ECHO / readouts.measured.sum(), _USUAL_SHARE_OF_ECHOES, _MOST_OF_A_BLOCK)
     spans = [
         f"{name}s {indices.min()} to {indices.max()}"
         for name, indices in zip(readouts.names, np.nonzero(samples), strict=True)
@@ -30,7 +31,7 @@ def clipping(readouts: Readouts) -> Iterator[Finding]:
         f"The receiver saturated: {samples.sum()} samples ({share:.2%}) are clipped at the same "
         f"largest value{readouts.in_channels(np.nonzero(clipped)[0])}, within {listed(spans)}. "
         "A scan at a lower gain would avoid it.",
-        readouts.is_kspace or share > _USUAL_SHARE_OF_ECHOES,
+        readouts.is_kspace or bool(share > usual),
         # The fit cannot do without the centre of k-space.
         None if readouts.is_kspace else readouts.as_data(samples),
     )

@@ -33,8 +33,10 @@ def bad_lines(readouts: Readouts) -> Iterator[Finding]:
     typical = np.median(steps) if steps.size else np.inf
     limit = max(_LIMITS[readouts.kind], np.exp(min(_TYPICAL_STEPS * typical, 50)))
     blank = (energy == 0) & (above > 0)
-    if not readouts.is_kspace:  # a short line may hold one echo, or none
-        limit = np.where(counts[lines] < 3 * _FEWEST_SAMPLES, limit**2, limit)
+    if not readouts.is_kspace:
+        # A short line may hold one echo or none, and the outermost have one side to go by.
+        unsure = (counts[lines] < 3 * _FEWEST_SAMPLES) | np.isin(lines, lines[[0, -1]])
+        limit = np.where(unsure, limit**2, limit)
     faults = {
         "dead, with every sample zero": blank,
         "dead or far weaker than the lines nearby": (limit * energy < below) & ~blank,

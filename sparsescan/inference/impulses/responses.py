@@ -1,10 +1,12 @@
 """Local impulse responses of penalised least squares: (AᴴA + diag(β) CᵀC)⁻¹ AᴴA e.
 
 The "circulant" method takes AᴴA as circulant near the pixel (Olafsson, Fessler and Noll), and
-"fast" corrects that on a small patch. "exact" solves the whole system.
+"fast" corrects that on a small patch, or solves the whole system where the patch is in doubt.
+"exact" always does.
 """
 
 import warnings
+from collections.abc import Iterator
 from functools import cache, cached_property, partial
 
 import jax
@@ -26,7 +28,12 @@ from sparsescan.models.roughness import MRIScan
 
 METHODS = ("fast", "circulant", "exact")
 
-_EXACT_TOLERANCE = 1e-7
+_EXACT_TOLERANCE, _REFINED_TOLERANCE = 1e-7, 1e-4
+# A fast width is off by at most about 0.4 times its doubt, so below this by under 4%.
+_HARMLESS_DOUBT = 0.1
+# That bound is loose for many scans. After this many solves, their own errors set the rate.
+_AUDITS, _HARMLESS_ERROR = 8, 0.02
+_SMALLER = 0.6
 _HEIGHTS = np.array([1, 1j])[:, None, None]
 # The object is where the signal's power is above this share of the strongest.
 _OBJECT_GAIN = 0.01
@@ -56,25 +63,70 @@ class Impulses:
         return pixels[chosen]
 
     def responses(
-        self, pixel: np.ndarray, weights: np.ndarray, method: str, parts: slice = np.s_[:]
-    ) -> np.ndarray:
-        """The responses to a real impulse and to an imaginary one, or `parts` of that pair."""
-        if method == "exact":
-            sides = _HEIGHTS[parts] * self.gram.column(*pixel)
-            return np.array([self._solve(side, pixel, weights) for side in sides])
+        self, pixels: np.ndarray, weights: np.ndarray, method: str, parts: slice = np.s_[:]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each pixel's place in `pixels`, and its responses to `parts` of the impulses (1, 1j).
+
+        The most doubtful come first. "patch" is "fast" without its check.
+        """
+        doubts = np.zeros(len(pixels))
+        if method == "fast" and not self.gram.is_circulant:
+            doubts = np.array([self._doubt(pixel, weights) for pixel in pixels])
+        rates: list[float] = []
+        for place in np.argsort(-doubts, kind="stable").tolist():
+            pixel, doubt = pixels[place], doubts[place]
+            if method == "exact":
+                yield place, self._solved(pixel, weights, parts, _EXACT_TOLERANCE)
+                continue
+            found, shaken = self._approximate(pixel, weights, method)
+            found = found[parts]
+            is_cleared = len(rates) >= _AUDITS and max(rates) * doubt < _HARMLESS_ERROR
+            is_doubted = doubt > _HARMLESS_DOUBT and not is_cleared
+            if is_doubted or shaken > _HARMLESS_ERROR:
+                before = own_widths(found, pixel, parts)
+                found = self._solved(pixel, weights, parts, _REFINED_TOLERANCE)
+                error = np.abs(before / own_widths(found, pixel, parts) - 1).max()
+                rates += [np.nan_to_num(error, nan=np.inf) / doubt] if is_doubted else []
+            yield place, found
+
+    def _doubt(self, pixel: np.ndarray, weights: np.ndarray) -> float:
+        """The share of a pixel's coupling that lies beyond its patch: aliases, and field blur."""
+        gain = self.gram.gain
+        coupling = np.abs(self.gram.column(*pixel)) ** 2 / (gain + weights.min())
+        rows, columns = (np.arange(size) - at for size, at in zip(gain.shape, pixel, strict=True))
+        beyond = rows[:, None] ** 2 + columns**2 > patch_radius(gain, pixel, weights) ** 2
+        return float(coupling[beyond].sum() / coupling.sum())
+
+    def _approximate(
+        self, pixel: np.ndarray, weights: np.ndarray, method: str
+    ) -> tuple[np.ndarray, float]:
+        """Both responses; and for "fast", by what share their widths differ on a smaller patch."""
         spectrum = self.gram.local_spectrum(*pixel)
         inverse = Circulant.penalised(spectrum, weights).inverse()
         responses = np.roll(scipy.fft.ifft2(inverse(_HEIGHTS * spectrum)), tuple(pixel), PLANE)
-        if method == "fast" and not self.gram.is_circulant:
-            patch = self._patch(patch_radius(self.gram.gain, pixel, weights))
-            patch.correct(responses, pixel, spectrum, weights)
-        return responses[parts]
+        if method == "circulant" or self.gram.is_circulant:
+            return responses, 0.0
+        radius, rougher = patch_radius(self.gram.gain, pixel, weights), responses.copy()
+        self._patch(radius).correct(responses, pixel, spectrum, weights)
+        if method != "fast":
+            return responses, 0.0
+        self._patch(_SMALLER * radius).correct(rougher, pixel, spectrum, weights)
+        change = own_widths(rougher, pixel) / own_widths(responses, pixel) - 1
+        return responses, float(np.abs(change).max())
 
-    def _solve(self, right_side: np.ndarray, pixel: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _solved(
+        self, pixel: np.ndarray, weights: np.ndarray, parts: slice, tolerance: float
+    ) -> np.ndarray:
+        sides = _HEIGHTS[parts] * self.gram.column(*pixel)
+        return np.array([self._solve(side, pixel, weights, tolerance) for side in sides])
+
+    def _solve(
+        self, right_side: np.ndarray, pixel: np.ndarray, weights: np.ndarray, tolerance: float
+    ) -> np.ndarray:
         start = np.zeros_like(right_side)
         with jax.enable_x64(True):
             solution = solve_penalised(
-                self.system, weights, right_side, _EXACT_TOLERANCE, MAX_ITERATIONS, start
+                self.system, weights, right_side, tolerance, MAX_ITERATIONS, start
             )
         if not solution.converged:
             warnings.warn(
@@ -88,9 +140,15 @@ class Impulses:
     def resolution(self, pixels: np.ndarray, weights: np.ndarray, method: str) -> ResolutionMap:
         """Widths and cross-talk. One pixel's responses are held at a time."""
         widths, crosstalk = np.empty((2, 2, len(pixels)))
-        for place, pixel in enumerate(pixels):
-            real, imag = self.responses(pixel, weights, method)
-            for part, (own, other) in enumerate([(real.real, real.imag), (imag.imag, imag.real)]):
-                widths[part, place] = axis_widths(own, *pixel).mean()
-                crosstalk[part, place] = np.abs(other).max() / own[tuple(pixel)]
+        for place, pair in self.responses(pixels, weights, method):
+            widths[:, place] = own_widths(pair, pixels[place])
+            aligned = pair / _HEIGHTS
+            crosstalk[:, place] = (
+                np.abs(aligned.imag).max(axis=PLANE) / aligned.real[:, *pixels[place]]
+            )
         return ResolutionMap(pixels, widths[0], widths[1], crosstalk[0], crosstalk[1], self.inside)
+
+
+def own_widths(responses: np.ndarray, pixel: np.ndarray, parts: slice = np.s_[:]) -> np.ndarray:
+    """The FWHM of each response's own part."""
+    return np.array([axis_widths(own, *pixel).mean() for own in (responses / _HEIGHTS[parts]).real])
