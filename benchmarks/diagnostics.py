@@ -1,16 +1,76 @@
-"""The convergence maps beside ArviZ's, the report's cost, and `compare` beside the true errors."""
+"""How often the checks of the data find damage or raise a false alarm; the convergence maps beside
+ArviZ's; the report's cost; and `compare` beside the true errors.
+"""
 
 import itertools
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import arviz_stats
 import numpy as np
 import xarray as xr
 from common import RF_IMAGES, publish, rf_crop, run_parts, timed
+from damage import DAMAGE, FAMILIES, clean_scans, damaged
 
 import sparsescan as ss
 from sparsescan.diagnostics.convergence import convergence_maps
+from sparsescan.diagnostics.data.checks import check_data
+
+# The limits were set on seeds 0 to 19.
+SEEDS = range(20, 30)
+# Each kind of damage meets one in this many of the scans, and a different few at each seed.
+DAMAGED_ONE_IN = 10
+
+
+def detection() -> None:
+    """For each kind of damage: named as a problem, and (in brackets) as a harmless note."""
+    outcomes: dict[tuple[str, str], list[tuple[bool, bool]]] = defaultdict(list)
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        for number, (family, name, scan) in enumerate(clean_scans(seed)):
+            alarms = [one.message for one in check_data(scan) if one.harmful]
+            outcomes["none: false alarms", family].append((bool(alarms), False))
+            for alarm in alarms:
+                print(seed, name, alarm)
+            for offset, (label, (cause, damage)) in enumerate(DAMAGE.items()):
+                # Only the full scans can be folded, so none of them is skipped.
+                if (number + offset + seed) % DAMAGED_ONE_IN and cause != "fold-over":
+                    continue
+                if (bad := damaged(scan, damage, rng)) is not None:
+                    found = [one.harmful for one in check_data(bad) if one.cause == cause]
+                    outcomes[label, family].append((any(found), bool(found) and not any(found)))
+
+    def cell(pairs: list[tuple[bool, bool]]) -> str:
+        if not pairs:
+            return "–"
+        problems, notes = np.sum(pairs, axis=0)
+        return f"{problems}{f' (+{notes})' * bool(notes)} of {len(pairs)}"
+
+    rows = [
+        {"damage": label} | {family: cell(outcomes[label, family]) for family in FAMILIES}
+        for label in ("none: false alarms", *DAMAGE)
+    ]
+    publish("detection", rows)
+
+
+def noise_level() -> None:
+    """The simulated head, whose noise is known, with its standard deviation stated wrongly."""
+    rows = []
+    for size, coils in ((64, 1), (256, 1), (96, 8)):
+        scans = [
+            ss.scans.simulate_head(size, coils=coils, noise=0.015, seed=seed).undersample(
+                0.4, seed=seed
+            )
+            for seed in SEEDS
+        ]
+        row = {"scan": f"{size}², {coils} coil{'s' * (coils > 1)}"}
+        for factor in (0.1, 1, 5, 100):
+            found = [check_data(scan, (factor * 0.015) ** 2) for scan in scans]
+            named = sum(any(one.cause == "noise level" for one in some) for some in found)
+            row[f"× {factor}"] = f"{named} of {len(scans)}"
+        rows.append(row)
+    publish("noise-level", rows)
 
 
 def maps() -> None:
@@ -84,4 +144,4 @@ def agreement() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(maps, report, agreement)
+    run_parts(detection, noise_level, maps, report, agreement)

@@ -72,6 +72,13 @@ class _Search:
         for finding in findings:
             if blank and finding.samples is not None:
                 self.readouts = self.readouts.blanked(finding.samples)
+            if finding.harmful and finding.samples is not None:
+                # The spikes of a bad line are not a second fault.
+                self.findings = [
+                    one
+                    for one in self.findings
+                    if one.samples is None or (one.samples & ~finding.samples).any()
+                ]
         self.findings += findings
         return any(finding.harmful for finding in findings)
 

@@ -26,12 +26,16 @@ def bad_lines(readouts: Readouts) -> Iterator[Finding]:
         lines, energy = (array[..., filled[0] : filled[-1] + 1] for array in (lines, energy))
     if len(lines) < (4 if readouts.kind == "path" else _FEWEST_LINES):
         return
-    below, above = _neighbours(readouts, lines, energy)
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = np.abs(np.diff(np.log(energy)))
     steps = steps[np.isfinite(steps)]
     typical = np.median(steps) if steps.size else np.inf
     limit = max(_LIMITS[readouts.kind], np.exp(min(_TYPICAL_STEPS * typical, 50)))
+    total = energy.sum()
+    if readouts.kind == "grid":  # a line that has lost its signal still has its noise
+        floor = np.quantile(energy, 0.1, axis=1, keepdims=True)
+        energy = np.maximum(energy - 0.7 * floor, 0.3 * np.minimum(energy, floor))
+    below, above = _neighbours(readouts, lines, energy)
     blank = (energy == 0) & (above > 0)
     if not readouts.is_kspace:
         # A short line may hold one echo or none, and the outermost have one side to go by.
@@ -58,7 +62,7 @@ def bad_lines(readouts: Readouts) -> Iterator[Finding]:
             f"{named(readouts.names[0], numbers).capitalize()} "
             f"{'are bad lines' if len(numbers) > 1 else 'is a bad line'}"
             f"{readouts.in_channels(np.nonzero(found)[0])}: {fault}.",
-            found is blank or readouts.is_harmful(change / energy.sum() * readouts.energy),
+            found is blank or readouts.is_harmful(change / total * readouts.energy),
             readouts.as_data(bad),
         )
 

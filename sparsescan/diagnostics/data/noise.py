@@ -13,18 +13,21 @@ _FEWEST_IN_BAND = 8
 # In standard deviations. The floor is low where a scanner's filter rolls off, and high where
 # signal is left in it.
 _TOO_HIGH, _TOO_LOW = 3.0, 4.0
-# The signal's power falls several times from one band of k-space to the next, and noise does not.
-_FLAT = 1.5
+# Signal falls several times from one band of k-space to the next, and from the object to the space
+# round it. Noise does neither.
+_FLAT = 1.75
 
 
 def wrong_noise_level(readouts: Readouts, stated: float) -> Iterator[Finding]:
     """`stated` is E|noise|², averaged over the channels, in the units of `readouts`."""
-    floors = _floors(readouts)
-    if not floors or not stated:
+    spectra = _band_spectra(readouts)
+    if not spectra or not stated:
         return
+    floors = [float(np.quantile(spectrum, 0.25)) for spectrum in spectra]
     floor, mean_power = min(floors), readouts.power[:, readouts.measured].mean()
     ratio = np.sqrt(stated / max(floor, 1e-12))
-    is_noise = readouts.is_kspace and max(floors[-2:]) < _FLAT * floor
+    is_even = len(spectra[-1]) > 1 and np.median(spectra[-1]) < _FLAT * spectra[-1].min()
+    is_noise = readouts.is_kspace and (is_even or max(floors[-2:]) < _FLAT * floor)
     # Ultrasound's noise lies mostly in the echoes' own band, above the floor.
     harmless = (1 if readouts.is_kspace else 10) * HARMLESS_SHARE * mean_power
     if ratio > _TOO_HIGH and stated > harmless:
@@ -41,8 +44,8 @@ def wrong_noise_level(readouts: Readouts, stated: float) -> Iterator[Finding]:
     )
 
 
-def _floors(readouts: Readouts) -> list[float]:
-    """The quietest power in each band: outwards in k-space, or down the lines. Signal only adds."""
+def _band_spectra(readouts: Readouts) -> list[np.ndarray]:
+    """The power at each frequency, for bands outwards in k-space, or down the lines."""
     length = readouts.measured.shape[1]
     distance = readouts.radius if readouts.is_kspace else np.indices(readouts.measured.shape)[1]
     values = readouts.values.reshape(len(readouts.values), -1)
@@ -59,5 +62,4 @@ def _floors(readouts: Readouts) -> list[float]:
         power = np.abs(values[:, pieces]) ** 2
     order = np.argsort(distance.ravel()[pieces].mean(axis=1), kind="stable")
     bands = np.array_split(power.mean(axis=0)[order], _BANDS)
-    # A trajectory may take many samples a step, and the filter then empties part of the spectrum.
-    return [float(np.quantile(band.mean(axis=0), 0.25)) for band in bands]
+    return [band.mean(axis=0) for band in bands]
