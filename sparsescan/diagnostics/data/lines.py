@@ -56,7 +56,7 @@ def bad_lines(readouts: Readouts) -> Iterator[Finding]:
         numbers = lines[found.any(axis=0)]
         bad = np.zeros(readouts.measured.shape, bool)
         bad[numbers] = readouts.measured[numbers]
-        change = np.abs(energy - below)[found].sum()
+        change = np.abs(energy - np.sqrt(below * above))[found].sum()
         yield Finding(
             "line",
             f"{named(readouts.names[0], numbers).capitalize()} "

@@ -13,9 +13,8 @@ _FEWEST_IN_BAND = 8
 # In standard deviations. The floor is low where a scanner's filter rolls off, and high where
 # signal is left in it.
 _TOO_HIGH, _TOO_LOW = 3.0, 4.0
-# Signal falls several times from one band of k-space to the next, and from the object to the space
-# round it. Noise does neither.
-_FLAT = 1.75
+# The signal's power falls several times from one band of k-space to the next, and noise does not.
+_FLAT = 1.5
 
 
 def wrong_noise_level(readouts: Readouts, stated: float) -> Iterator[Finding]:
@@ -26,8 +25,10 @@ def wrong_noise_level(readouts: Readouts, stated: float) -> Iterator[Finding]:
     floors = [float(np.quantile(spectrum, 0.25)) for spectrum in spectra]
     floor, mean_power = min(floors), readouts.power[:, readouts.measured].mean()
     ratio = np.sqrt(stated / max(floor, 1e-12))
-    is_even = len(spectra[-1]) > 1 and np.median(spectra[-1]) < _FLAT * spectra[-1].min()
-    is_noise = readouts.is_kspace and (is_even or max(floors[-2:]) < _FLAT * floor)
+    # Where the object leaves room, the quietest few frequencies are level, and far below the rest.
+    outer = np.sort(spectra[-1])
+    has_valley = len(outer) > 3 and outer[3] < _FLAT * outer[0] and outer[-1] > _FLAT**3 * outer[0]
+    is_noise = readouts.is_kspace and (has_valley or max(floors[-2:]) < _FLAT * floor)
     # Ultrasound's noise lies mostly in the echoes' own band, above the floor.
     harmless = (1 if readouts.is_kspace else 10) * HARMLESS_SHARE * mean_power
     if ratio > _TOO_HIGH and stated > harmless:

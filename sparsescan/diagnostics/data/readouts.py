@@ -11,8 +11,9 @@ from sparsescan.linalg.fourier import offsets
 from sparsescan.scans import KSpace, NonCartesianKSpace, RFProjections, RFSamples, Scan
 
 # Damage that holds less of the scan's energy than this changes the image by 3% or less, which is
-# lost in the error of an undersampled reconstruction. So is a small share of the noise.
-HARMLESS_SHARE = 1e-3
+# lost in the error of an undersampled reconstruction. In a noisy scan a little more is, if it is a
+# small share of the noise.
+HARMLESS_SHARE, _HARMLESS_IF_NOISY = 1e-3, 2.5e-3
 _HARMLESS_SHARE_OF_NOISE = 0.15
 
 
@@ -49,7 +50,8 @@ class Readouts:
         noise = 0.0
         if self.is_kspace:  # most of it holds little else
             noise = np.median(self.power[:, self.live], axis=1).sum() * self.live.sum()
-        return bool(energy > max(HARMLESS_SHARE * self.energy, _HARMLESS_SHARE_OF_NOISE * noise))
+        bounds = HARMLESS_SHARE * self.energy, _HARMLESS_IF_NOISY * self.energy
+        return bool(energy > np.clip(_HARMLESS_SHARE_OF_NOISE * noise, *bounds))
 
     @cached_property
     def radius(self) -> np.ndarray:
