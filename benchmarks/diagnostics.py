@@ -17,8 +17,8 @@ import sparsescan as ss
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.data.checks import check_data
 
-# The limits were set on seeds 0 to 19.
-SEEDS = range(20, 30)
+# The limits were set on seeds 0 to 29.
+SEEDS = range(30, 40)
 # Each kind of damage meets one in this many of the scans, and a different few at each seed.
 DAMAGED_ONE_IN = 10
 

@@ -11,7 +11,8 @@ from sparsescan.scans.calibration.gaps import MOST_BLANK
 _FEWEST_SAMPLES, _FEWEST_LINES = 8, 8
 _SIDE = 3  # lines on each side, so that two bad lines in a row are still outvoted
 # Ratios of energy. On a grid, the fringes of an object's edges make neighbouring lines differ.
-_LIMITS = {"grid": 12.0, "path": 3.0, "samples": 6.0, "projections": 6.0}
+_LIMITS = {"grid": 12.0, "path": 3.0, "samples": 12.0, "projections": 12.0}
+_FAR_LOUDER = 4.0
 _TYPICAL_STEPS = 6  # and the ratio must be this many of the scan's own steps from line to line
 
 
@@ -41,12 +42,16 @@ def bad_lines(readouts: Readouts) -> Iterator[Finding]:
         # A short line may hold one echo or none, and the outermost have one side to go by.
         unsure = (counts[lines] < 3 * _FEWEST_SAMPLES) | np.isin(lines, lines[[0, -1]])
         limit = np.where(unsure, limit**2, limit)
+    loud = (energy > limit * above) & (above > 0)
+    if readouts.kind == "grid":
+        # A lattice's peak lifts a line's energy too, but a burst lifts most of its samples.
+        usual = _usual_power(readouts, lines)
+        loud &= energy > _FAR_LOUDER * limit * above
+        loud |= (usual > limit * _neighbours(readouts, lines, usual)[1]) & (above > 0)
     faults = {
         "dead, with every sample zero": blank,
         "dead or far weaker than the lines nearby": (limit * energy < below) & ~blank,
-        "far stronger than the lines nearby, as from a burst of interference": (
-            (energy > limit * above) & (above > 0)
-        ),
+        "far stronger than the lines nearby, as from a burst of interference": loud,
     }
     if np.mean(~energy.any(axis=0)) > MOST_BLANK:  # the scan itself asks for a mask
         return
@@ -67,11 +72,17 @@ def bad_lines(readouts: Readouts) -> Iterator[Finding]:
         )
 
 
+def _usual_power(readouts: Readouts, lines: np.ndarray) -> np.ndarray:
+    """(channel, line), averaged in roots so that one bright echo or peak does not decide."""
+    roots = np.sqrt(np.sqrt(readouts.power[:, lines]))
+    return (roots.sum(axis=2) / readouts.measured[lines].sum(axis=1)) ** 4
+
+
 def _energies(readouts: Readouts, lines: np.ndarray) -> np.ndarray:
     """(channel, line), as if every line had the samples that any line has."""
     measured, power = readouts.measured[lines], readouts.power[:, lines]
-    if not readouts.is_kspace:  # in roots, so that one bright echo does not decide
-        return (np.sum(power**0.25, axis=2) / measured.sum(axis=1)) ** 4
+    if not readouts.is_kspace:
+        return _usual_power(readouts, lines)
     wanted = np.flatnonzero(measured.any(axis=0))
     energy = power.sum(axis=2)
     for line in np.flatnonzero(measured.sum(axis=1) < len(wanted)):

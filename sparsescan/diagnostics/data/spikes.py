@@ -30,8 +30,10 @@ def spikes(readouts: Readouts) -> Iterator[Finding]:
         # However lone, an echo is no spike unless it is well above the scan's brightest ones.
         echoes = np.sort(readouts.power[0, readouts.live])
         found = found[power[found] > _MARGIN**2 * echoes[-max(_RUNNER_UP, len(echoes) // 200)]]
-        # The first and last samples may be all that is left of an echo beyond them.
-        found = found[(samples[found] > 0) & (samples[found] < readouts.live.shape[1] - 1)]
+        # Beside a gap or an end, a sample may be all that is left of an echo.
+        live, depths = np.pad(readouts.live, ((0, 0), (1, 1))), samples[found]
+        is_flanked = live[lines[found], depths] & live[lines[found], depths + 2]
+        found = found[is_flanked | (heights[found] > 2 * _LIMITS[0])]
     if not found.size:
         return
     found = found[np.argsort(-power[found], kind="stable")]
