@@ -11,6 +11,7 @@ from sparsescan.diagnostics.data.readouts import Readouts
 # In amplitude. A lattice's peaks in k-space and a wire's echoes stand out too, but many together.
 # So the limit is a multiple of what a scan's runners-up reach, within these bounds.
 _LIMITS, _RUNNER_UP, _MARGIN = (4.5, 12.0), 12, 3.0
+_TOWERING = 2.5  # over every sample that is not suspect
 _NEIGHBOURS = np.r_[-8:0, 1:9]
 # The level of the neighbours is their fifth largest, so that a short burst cannot hide itself.
 # Gaps can leave an echo with only a sample or two, so there it is their second largest.
@@ -33,7 +34,8 @@ def spikes(readouts: Readouts) -> Iterator[Finding]:
         # Beside a gap or an end, a sample may be all that is left of an echo.
         live, depths = np.pad(readouts.live, ((0, 0), (1, 1))), samples[found]
         is_flanked = live[lines[found], depths] & live[lines[found], depths + 2]
-        found = found[is_flanked | (heights[found] > 2 * _LIMITS[0])]
+        towers = power[found] > _TOWERING**2 * echoes[-len(found) - 1]
+        found = found[is_flanked | towers | (heights[found] > 2 * _LIMITS[0])]
     if not found.size:
         return
     found = found[np.argsort(-power[found], kind="stable")]
