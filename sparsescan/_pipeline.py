@@ -16,34 +16,39 @@ from threadpoolctl import threadpool_limits
 from sparsescan._version import __version__
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
-from sparsescan.diagnostics.verdict import is_nearly_converged
+from sparsescan.diagnostics.stopping import MOST_DRAWS, StoppingRule
 from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain, Moments, parameter_means
 from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.engines.registry import engine_for
 from sparsescan.inference.runner import Runner
-from sparsescan.models.base import Model
-from sparsescan.results.chains import chain_groups, image_draws_group, restore_chain
+from sparsescan.models.base import BoundModel, Model
+from sparsescan.results.chains import chain_groups, image_draws_group, restore_chains
 from sparsescan.results.descriptions import describe_model, scan_groups
 from sparsescan.results.tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
 from sparsescan.scans.base import Scan
 
 _LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")
-# A run of the default length that narrowly fails goes on, by half that length at a time.
-_MOST_EXTENSIONS = 4
 
 
 def reconstruct(
-    scan: Scan, model: Model, settings: Settings, progress: bool, earlier: xr.DataTree | None = None
+    scan: Scan,
+    model: Model,
+    settings: Settings,
+    progress: bool,
+    earlier: xr.DataTree | None = None,
+    bound: BoundModel | None = None,
 ) -> xr.DataTree:
-    """Fit the model. With `earlier`, its chains go on until they have `settings.num_samples`."""
+    """Fit the model, or `bound` if it has been bound. With `earlier`, those chains go on."""
     began = time.perf_counter()
     model.check_scan(scan)
-    engine_type = engine_for(model)
+    scan = scan.calibrated()
+    bound = bound or model.bind(scan)
+    engine_type = engine_for(model, bound)
     # The chains and draws already fill the cores, and BLAS threads would only fight them.
     blas_threads = 1 if settings.method == "mcmc" else None
     with jax.enable_x64(engine_type.double_precision), threadpool_limits(blas_threads, "blas"):
-        engine = engine_type(model, scan.calibrated(), settings)
+        engine = engine_type(model, scan, settings, bound)
         tree = _optimise(engine) if settings.method == "map" else _sample(engine, progress, earlier)
     before = 0.0 if earlier is None else earlier.attrs["seconds"]
     tree.attrs["seconds"] = before + time.perf_counter() - began
@@ -70,27 +75,32 @@ def _optimise(engine: Engine) -> xr.DataTree:
 
 
 def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.DataTree:
-    plan, asked = engine.plan(), engine.settings
-    num_warmup = plan.num_warmup if asked.num_warmup is None else asked.num_warmup
-    num_samples = asked.num_samples or plan.num_samples
-    settings = replace(asked, kernel=plan.kernel, num_warmup=num_warmup, num_samples=num_samples)
-    runner = Runner(plan, settings, num_warmup)
+    plan = engine.plan()
+    settings = replace(engine.settings, kernel=plan.kernel)
+    rule, notes = StoppingRule(plan, settings), plan.notes
+    runner = Runner(plan, settings, rule.first())
     chains = [runner.start(index) for index in range(settings.num_chains)]
     if earlier is not None:
-        chains = [restore_chain(earlier, i, fresh, engine) for i, fresh in enumerate(chains)]
-    finished = runner.run(chains, num_samples, progress)
-    for _ in range(0 if asked.num_samples else _MOST_EXTENSIONS):
-        if not (finished and is_nearly_converged(_hyperparameter_draws(chains))):
-            break
-        num_samples += plan.num_samples // 2
-        settings = replace(settings, num_samples=num_samples)
-        finished = runner.run(chains, num_samples, progress)
+        runner.stage, more = restore_chains(earlier, chains, engine, runner.stage)
+        notes += more
+    finished, stage = runner.run(chains, rule, progress), runner.stage
+    count, is_warm = len(chains[0].records), chains[0].steps > stage.num_warmup
+    if stage.retreats:
+        notes += (
+            f"NUTS diverged, so its steps were shortened {stage.retreats} times, and the first "
+            f"{chains[0].steps - count} steps are all counted as warm-up.",
+        )
+    elif finished:  # these lengths give the same draws again
+        settings = replace(settings, num_warmup=stage.num_warmup, num_samples=count)
+    if finished and not engine.settings.num_samples and count >= MOST_DRAWS:
+        notes += (f"Sampling stopped at its cap of {MOST_DRAWS} draws a chain.",)
 
     estimate = engine.mode(engine.fixed() | parameter_means(chains), chains)
     groups = chain_groups(chains, engine)
+    groups["sampler_state"].attrs["stage"] = list(stage)
     failed = sum(chain.failed_solves for chain in chains)
-    estimate = replace(estimate, notes=(*plan.notes, *estimate.notes))
-    images, maps = _moments(chains)
+    estimate = replace(estimate, notes=(*notes, *estimate.notes))
+    images, maps = _moments(chains, estimate.image if estimate.is_mean else None)
     convergence = convergence_maps(values_of(groups["image_draws"]["image"]))
     groups["image_convergence"] = _image_group(convergence)
     if chains[0].watched and chains[0].stride > 1:
@@ -102,7 +112,7 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
     )
     tree.attrs["failed_solves"] = failed
     if not finished:
-        tree.attrs["cut_short"] = "warm-up" if chains[0].steps <= num_warmup else "sampling"
+        tree.attrs["cut_short"] = "sampling" if is_warm else "warm-up"
     if engine.model.has_noise_likelihood:
         log_likelihood = pointwise_log_likelihood(tree, engine.scan)
         if log_likelihood is not None:
@@ -110,19 +120,14 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
     return tree
 
 
-def _hyperparameter_draws(chains: list[Chain]) -> list[np.ndarray]:
-    rows = [[[r.stats["lp"], *r.parameters.values()] for r in chain.records] for chain in chains]
-    return [
-        np.array([[draw[place] for draw in chain] for chain in rows])
-        for place in range(len(rows[0][0]))
-    ]
-
-
-def _moments(chains: list[Chain]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _moments(
+    chains: list[Chain], exact_mean: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The image's mean and spread over all draws, and the same for the model's maps."""
     pooled = {name: Moments.pooled([c.moments[name] for c in chains]) for name in chains[0].moments}
     image = pooled.pop("image")
     mmse = pooled.pop("image_mean", image).mean
+    mmse = mmse if exact_mean is None else exact_mean
     images = {"mmse": mmse, "sd": np.hypot(image.sd, np.abs(image.mean - mmse))}
     maps = {}
     for name, moments in pooled.items():
@@ -177,7 +182,7 @@ def _assemble(
     versions = {"sparsescan": __version__, "python": platform.python_version()}
     entries = {
         "model": describe_model(model),
-        "equations": model.equations,
+        "equations": engine.describe(),
         "settings": asdict(settings),
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "notes": (*engine.scan.notes, *engine.bound.notes, *estimate.notes),

@@ -1,8 +1,10 @@
 """The package's error and warning, and the checks that several modules share."""
 
 import importlib
+import math
 from numbers import Integral, Real
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -26,6 +28,20 @@ def fraction(name: str, value: object, *, allow_one: bool = False) -> float:
             return number
     upper = "at most 1" if allow_one else "below 1"
     raise InputError(f"{name} must be above 0 and {upper}, not {value!r}")
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is one finite real number, be it Python's or an array's."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_number(name: str, value: Any, low: float = -math.inf) -> None:
+    if not is_number(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if value < low:
+        bound = "not be negative" if low == 0 else f"be at least {low:g}"
+        raise InputError(f"{name} must {bound}, but is {value}")
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

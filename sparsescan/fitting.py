@@ -27,7 +27,7 @@ from sparsescan.diagnostics.scalars import scalar_table
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.inference.base import IMAGE_MEMORY, Settings
-from sparsescan.inference.engines.registry import resolve_model
+from sparsescan.inference.engines.registry import ModelLike, resolve_model
 from sparsescan.io.files import PathLike
 from sparsescan.models.base import Model
 from sparsescan.results.descriptions import model_from_description, scan_from_tree
@@ -38,7 +38,7 @@ from sparsescan.scans.base import Scan, known_truth, require_scan
 
 def fit(
     scan: Scan,
-    model: str | Model | None = None,
+    model: ModelLike | None = None,
     *,
     method: str = "mcmc",
     num_chains: int = 4,
@@ -55,12 +55,13 @@ def fit(
 
     Args:
         scan: What was measured.
-        model: A name, or an object from `sparsescan.models`. Left out: the scan's default.
+        model: A name, an object from `sparsescan.models`, or a numpyro model that takes
+            `scan.problem()`. Left out: the scan's default.
         method: "mcmc" for the posterior, or "map" for a point estimate.
         num_chains: Chains, started apart and run side by side.
-        num_warmup: Steps to discard from each chain. Left out: the model's default.
-        num_samples: Draws from each chain. Left out: the model's default, and up to three times
-            that if the chains narrowly fail their checks.
+        num_warmup: Steps to discard from each chain. Left out: until the chains have met.
+        num_samples: Draws from each chain. Left out: until the verdict's R-hat and effective sample
+            size are reached, or plainly will not be within 3000 draws.
         seed: The same seed gives the same result.
         progress: Show a progress bar.
         kernel: The sampler, where the model has several.

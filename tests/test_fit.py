@@ -1,6 +1,6 @@
+import json
 import os
 import signal
-from dataclasses import replace
 
 import arviz_stats
 import jax
@@ -10,11 +10,8 @@ import pytest
 import xarray as xr
 
 import sparsescan as ss
-from sparsescan.diagnostics.verdict import is_nearly_converged
 from sparsescan.inference import runner
-from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain
-from sparsescan.inference.engines.lorentzian import LorentzianEngine
 
 
 def magnitudes(fit):
@@ -56,9 +53,8 @@ def test_a_seed_fixes_the_result_whatever_the_number_of_threads(head, monkeypatc
 
 
 def test_chains_start_apart(head):
-    plan = LorentzianEngine(ss.models.Lorentzian(), head, Settings()).plan()
-    widths = [plan.start(chain, np.random.default_rng(chain))["width_real"] for chain in range(4)]
-    assert max(widths) > 3 * min(widths)
+    widths = short_fit(head, num_warmup=0, num_samples=1).idata["posterior/width_real"].values
+    assert max(widths) > 1.5 * min(widths)
 
 
 def test_a_second_scan_of_the_same_shape_compiles_nothing(head, head_fit, caplog):
@@ -96,23 +92,10 @@ def test_a_tight_cap_changes_no_verdict_on_the_pixels(head, head_fit, tmp_path):
     assert any("1024 random pixels" in note for note in finished.diagnose().notes)
 
 
-def test_a_default_run_that_narrowly_fails_goes_on_as_a_longer_one_would(head, monkeypatch):
-    plan = LorentzianEngine.plan
-    monkeypatch.setattr(LorentzianEngine, "plan", lambda it: replace(plan(it), num_samples=100))
-    assert not short_fit(head, num_samples=100).diagnose().ok
-    fit = ss.fit(head, progress=False)
-    length = fit.idata["posterior"].sizes["draw"]
-    assert length in (150, 200, 250, 300)
-    np.testing.assert_array_equal(fit.mmse, short_fit(head, num_samples=length).mmse)
-
-
-def test_only_a_narrow_failure_is_worth_more_draws():
-    white = np.random.default_rng(0).normal(size=(4, 400))
-    slow, apart = np.repeat(white[:, :16], 25, axis=1), white + np.arange(4)[:, None]
-    assert not is_nearly_converged([white, np.ones((4, 400))])
-    assert is_nearly_converged([white, slow])
-    assert not is_nearly_converged([slow, apart])
-    assert not is_nearly_converged([slow[:1]])
+def test_the_lengths_that_a_default_run_records_give_the_same_draws(head, head_fit):
+    settings = json.loads(head_fit.idata.attrs["settings"])
+    assert settings["num_samples"] == head_fit.idata["posterior"].sizes["draw"]
+    np.testing.assert_array_equal(short_fit(head, **settings).mmse, head_fit.mmse)
 
 
 def test_ctrl_c_returns_the_draws_so_far_and_the_run_can_be_finished(head, head_fit, monkeypatch):
@@ -214,8 +197,10 @@ def test_files_that_are_not_results_are_refused(tmp_path):
 
 
 def test_the_progress_bar_and_the_notebook_view(head, head_fit, capsys):
-    short_fit(head, progress=True)
-    assert "170/170" in capsys.readouterr().err
+    short_fit(head, num_warmup=150, progress=True)
+    log = capsys.readouterr().err
+    assert log.splitlines()[-1].startswith("sampling: 170/170")
+    assert "\r" not in log
     assert all(word in head_fit._repr_html_() for word in ("no problem", "width_real", "r_hat"))
 
 

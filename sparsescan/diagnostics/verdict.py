@@ -1,6 +1,6 @@
 """Whether a result can be trusted, and what to do if not."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -16,8 +16,6 @@ ESS_LIMIT = 100
 # Among thousands of values, a few pass any limit by chance.
 ALLOWED_SHARE = 0.01
 DISPUTED_GAP = 0.5
-# Chains further apart than this will not meet by running a little longer.
-_HOPEFUL_R_HAT = 1.2
 _MORE_DRAWS = "Continue the run with fit.extend(), or fit again with a larger num_samples."
 
 
@@ -71,19 +69,6 @@ def diagnose_run(tree: xr.DataTree) -> Diagnosis:
     return Diagnosis(problems, notes, figures)
 
 
-def is_nearly_converged(draws: Iterable[np.ndarray]) -> bool:
-    """Whether (chain, draw, ...) values fail the checks, but so narrowly that more may pass."""
-    fails = False
-    for values in draws:
-        maps = convergence_maps(values)
-        r_hat = np.nan_to_num(maps["r_hat"], nan=1.0)
-        if np.mean(r_hat > _HOPEFUL_R_HAT) > ALLOWED_SHARE or len(values) < 2:
-            return False
-        is_scarce = values.ndim == 2 and min(maps["ess_bulk"], maps["ess_tail"]) < ESS_LIMIT
-        fails |= bool(is_scarce or np.mean(r_hat > R_HAT_LIMIT) > ALLOWED_SHARE)
-    return fails
-
-
 def _run_problems(tree: xr.DataTree) -> Iterator[str]:
     if not all(
         np.isfinite(image).all()
@@ -101,7 +86,8 @@ def _run_problems(tree: xr.DataTree) -> Iterator[str]:
         )
     elif tree.attrs["cut_short"] == "sampling":
         done, asked = tree["sample_stats"].sizes["draw"], entry(tree, "settings")["num_samples"]
-        yield f"The run was cut short at {done} of {asked} draws. Continue it with fit.extend()."
+        count = f"{done} of {asked}" if asked else done
+        yield f"The run was cut short at {count} draws. Continue it with fit.extend()."
     if not tree["optimiser"].attrs["converged"]:
         yield (
             "The search for the MAP image stopped short of its tolerance. Fit again with a larger "

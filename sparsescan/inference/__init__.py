@@ -2,6 +2,12 @@
 
 from sparsescan.inference.kernels.collapsed_gibbs import CollapsedNUTS, CollapsedSupportGibbs
 from sparsescan.inference.kernels.fft_gibbs import FFTSupportGibbs
-from sparsescan.inference.kernels.lorentzian_gibbs import LorentzianGibbs
+from sparsescan.inference.kernels.scale_mixture import LorentzianGibbs, ScaleMixtureGibbs
 
-__all__ = ["CollapsedNUTS", "CollapsedSupportGibbs", "FFTSupportGibbs", "LorentzianGibbs"]
+__all__ = [
+    "CollapsedNUTS",
+    "CollapsedSupportGibbs",
+    "FFTSupportGibbs",
+    "LorentzianGibbs",
+    "ScaleMixtureGibbs",
+]

@@ -83,6 +83,10 @@ class Sampler(ABC):
     @abstractmethod
     def kernel(self, data: Any) -> MCMCKernel: ...
 
+    def first(self, rng_key: jax.Array, start: Any, data: Any) -> Any:
+        """The kernel's `init_params`, from what the plan's `start` gave."""
+        return start
+
     @abstractmethod
     def record(self, state: Any, data: Any) -> Record: ...
 
@@ -97,15 +101,16 @@ class Plan:
     Attributes:
         start: Gives a chain's own starting values from its index and its generator.
         kernel: The kernel's name, as `fit` accepts it.
-        num_warmup: The default, as is `num_samples`.
         image_every: Draw the image at every this many steps, where that is the dearer part.
+        least_warmup: The steps that the kernel needs to tune itself.
+        fixed_warmup: The default warm-up of a kernel that must know it beforehand.
     """
 
     sampler: Sampler
     data: Any
     start: Callable[[int, np.random.Generator], Any]
     kernel: str
-    num_warmup: int
-    num_samples: int
     image_every: int = 1
+    least_warmup: int = 24
+    fixed_warmup: int | None = None
     notes: tuple[str, ...] = ()

@@ -7,13 +7,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from sparsescan._compiling import jit_for_few_calls, traced_alone
 from sparsescan.inference.base import ImageDraw, Record, Sampler, Values
-from sparsescan.inference.compiling import jit_for_few_calls, traced_alone
 from sparsescan.scans.base import real_value
 
 # With room for fewer images, thinning leaves so few that R-hat passes its limit by chance.
 _ENOUGH_IMAGES = 128
-_WATCHED_PIXELS = 2048
+_WATCHED_PIXELS = 4096
 
 
 @partial(jit_for_few_calls, static_argnums=(0, 1))
@@ -21,6 +21,7 @@ _WATCHED_PIXELS = 2048
 def start_chain(
     sampler: Sampler, num_warmup: int, rng_key: jax.Array, start: Any, data: Any
 ) -> Any:
+    start = sampler.first(rng_key, start, data)
     state = sampler.kernel(data).init(rng_key, num_warmup, start, (), {})
     # A weakly typed start would compile the step twice.
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, _dtype(leaf)), state)
@@ -32,7 +33,11 @@ def _dtype(leaf: Any) -> np.dtype:
 
 @partial(jax.jit, static_argnums=(0, 1))
 @traced_alone
-def step_chain(sampler: Sampler, num_warmup: int, state: Any, data: Any) -> tuple[Any, Record]:
+def step_chain(
+    sampler: Sampler, fixed_warmup: int | None, num_warmup: int, state: Any, data: Any
+) -> tuple[Any, Record]:
+    """`num_warmup` is not part of the compiled code, unless the kernel needs it to be."""
+    num_warmup = num_warmup if fixed_warmup is None else fixed_warmup
     kernel = sampler.kernel(data)
     # numpyro kernels build their step in `init`. The compiler drops the unused state.
     kernel.init(state.rng_key, num_warmup, state.z, (), {})
@@ -83,7 +88,7 @@ class Chain:
 
     Attributes:
         steps: Steps taken, warm-up included.
-        records: Hyperparameters and statistics of every draw.
+        records: Hyperparameters and statistics of every draw, or of every warm-up step.
         moments: Of "image", of "image_mean" if the sampler gives one, and of its maps.
         images: The kept image draws, by draw number.
         stride: One image draw in this many is kept.
@@ -103,6 +108,10 @@ class Chain:
     best_lp: float = -np.inf
     best_maps: dict[str, np.ndarray] = field(default_factory=dict)
 
+    def forget(self) -> None:
+        """Count all the steps so far as warm-up."""
+        vars(self).update(vars(Chain(self.state, self.image_key, self.steps)))
+
     def add_image(self, draw: ImageDraw, memory: int) -> None:
         """Count the latest record's image in the moments, and keep it if `memory` allows."""
         image = np.asarray(draw.image)
@@ -119,8 +128,7 @@ class Chain:
         single = np.dtype(np.complex64 if np.iscomplexobj(image) else np.float32)
         room = max(1, memory // (image.size * single.itemsize))
         if room < _ENOUGH_IMAGES:
-            values_watched = real_value(image.ravel()[_watched_pixels(image.size)])
-            self.watched.append(values_watched.astype(np.float32))
+            self.watched.append(watched_pixels(image))
         if (self.moments["image"].count - 1) % self.stride == 0:
             self.images[len(self.records) - 1] = image.astype(single)
             # Halving keeps the draws evenly spaced however long the run turns out to be.
@@ -129,8 +137,12 @@ class Chain:
                 self.stride *= 2
 
 
+def watched_pixels(image: np.ndarray) -> np.ndarray:
+    return real_value(image.ravel()[_watched_places(image.size)]).astype(np.float32)
+
+
 @lru_cache(maxsize=4)
-def _watched_pixels(size: int) -> np.ndarray:
+def _watched_places(size: int) -> np.ndarray:
     # At random, since a regular pattern could fall in step with the mask.
     return np.random.default_rng(0).choice(size, min(size, _WATCHED_PIXELS), replace=False)
 

@@ -1,15 +1,15 @@
 """Run chains side by side on threads, with a progress bar and a clean stop on Ctrl-C."""
 
 import time
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from sparsescan._progress import progress_bar
 from sparsescan._threads import available_cores
 from sparsescan.inference.base import ImageDraw, Plan, Settings
 from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chain
@@ -17,12 +17,20 @@ from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chai
 _ROUND_SECONDS = 1.0
 
 
-def progress_bar(shown: bool, **options: Any) -> Any:
-    with warnings.catch_warnings():
-        # Without ipywidgets a notebook gets the text bar, which needs no warning.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-    return tqdm(disable=not shown, **options)
+class Stage(NamedTuple):
+    """A stretch of a run, up to step `last`.
+
+    The kernel tunes itself for the first `num_warmup` steps of the run, which give no images.
+    `retreats` counts the times that NUTS's steps have been shortened.
+    """
+
+    num_warmup: int
+    last: int
+    retreats: int = 0
+
+
+#: Looks at the chains at the end of a stage, and gives the next one, or None to stop.
+Rule = Callable[[Stage, list[Chain]], Stage | None]
 
 
 @dataclass
@@ -34,35 +42,41 @@ class Runner:
 
     plan: Plan
     settings: Settings
-    num_warmup: int
+    stage: Stage
 
     def __post_init__(self) -> None:
         self._data = jax.device_put(self.plan.data)
         self._double_precision = jax.numpy.zeros(()).dtype == np.float64
+        self._fixed_warmup = None if self.plan.fixed_warmup is None else self.stage.num_warmup
 
     def start(self, index: int) -> Chain:
         rng = np.random.default_rng([self.settings.seed, index])
         chain_key, image_key = rng.integers(2**32, size=(2, 2), dtype=np.uint32)
-        start = self.plan.start(index, rng)
-        state = start_chain(self.plan.sampler, self.num_warmup, chain_key, start, self._data)
-        return Chain(state, image_key)
+        start, warmup = self.plan.start(index, rng), self._fixed_warmup or 0
+        return Chain(
+            start_chain(self.plan.sampler, warmup, chain_key, start, self._data), image_key
+        )
 
-    def run(self, chains: list[Chain], num_samples: int, progress: bool) -> bool:
-        """Bring every chain to `num_samples` draws. Returns False if Ctrl-C cut that short."""
-        first = chains[0].steps
-        total = max(first, self.num_warmup) + num_samples - len(chains[0].records)
-        workers = min(len(chains), available_cores())
-        bar = progress_bar(progress, total=total - first, desc="compiling", unit="step")
+    def run(
+        self,
+        chains: list[Chain],
+        rule: Rule,
+        progress: bool,
+        after_round: Callable[[Stage, list[Chain]], None] = lambda *_: None,
+    ) -> bool:
+        """Go through stages until `rule` gives none. Returns False if Ctrl-C cut that short."""
+        first, length = chains[0].steps, 1
+        bar = progress_bar(
+            progress, total=self.stage.last, initial=first, desc="compiling", unit="step"
+        )
         running: list[Future] = []
-        target = first
-        with ThreadPoolExecutor(workers) as pool, bar:
+        with ThreadPoolExecutor(min(len(chains), available_cores())) as pool, bar:
             try:
                 # A spare draw compiles the image's code while the first step compiles.
                 running.append(pool.submit(self._draw, chains[0], 0))
-                length = 1
-                while target < total:
-                    began, previous = time.perf_counter(), target
-                    target = min(target + length, total)
+                while self._has_more(chains, rule):
+                    began, previous = time.perf_counter(), chains[0].steps
+                    target = min(previous + length, self.stage.last)
                     for chain in chains:
                         running.append(pool.submit(self._advance, chain, target))
                         if previous == first:  # let one thread compile for all
@@ -72,39 +86,49 @@ class Runner:
                         running.pop(0)
                     pace = (time.perf_counter() - began) / (target - previous)
                     length = int(np.clip(_ROUND_SECONDS / pace, 1, 4 * length))
-                    bar.set_description(
-                        "warm-up" if target < self.num_warmup else "sampling", False
-                    )
+                    after_round(self.stage, chains)
+                    bar.total, is_warm = self.stage.last, target > self.stage.num_warmup
+                    bar.set_description("sampling" if is_warm else "warm-up", False)
                     bar.update(target - previous)
             except KeyboardInterrupt:
                 wait(running)
                 pool.shutdown()
-                self._settle(chains)
+                self._settle(chains, after_round)
                 return False
         return True
 
-    def _settle(self, chains: list[Chain]) -> None:
+    def _has_more(self, chains: list[Chain], rule: Rule) -> bool:
+        while chains[0].steps >= self.stage.last:
+            if (stage := rule(self.stage, chains)) is None:
+                return False
+            self.stage = stage
+        return True
+
+    def _settle(self, chains: list[Chain], after_round: Callable) -> None:
         """After Ctrl-C, level the chains, and give each a draw even if warm-up was not over."""
         target = max(chain.steps for chain in chains)
         for chain in chains:
             self._advance(chain, target)
+        after_round(self.stage, chains)
         for chain in chains:
-            if not chain.records:
+            if not chain.moments:
+                chain.forget()
                 self._advance(chain, target + 1, keep_warmup=True)
 
     def _advance(self, chain: Chain, target: int, keep_warmup: bool = False) -> None:
-        sampler = self.plan.sampler
+        warmups: Any = self._fixed_warmup, self.stage.num_warmup
         memory = self.settings.image_memory // self.settings.num_chains
         with jax.enable_x64(self._double_precision):  # the setting is per thread
             while chain.steps < target:
-                chain.state, record = step_chain(sampler, self.num_warmup, chain.state, self._data)
-                record = jax.device_get(record)
-                chain.steps += 1
-                if chain.steps <= self.num_warmup and not keep_warmup:
-                    continue
-                index = len(chain.records)
-                chain.records.append(record)
-                if index % self.plan.image_every == 0:
+                if chain.steps == self.stage.num_warmup:
+                    chain.forget()
+                chain.state, record = step_chain(
+                    self.plan.sampler, *warmups, chain.state, self._data
+                )
+                chain.steps, index = chain.steps + 1, len(chain.records)
+                chain.records.append(jax.device_get(record))
+                is_kept = chain.steps > self.stage.num_warmup or keep_warmup
+                if is_kept and index % self.plan.image_every == 0:
                     chain.add_image(self._draw(chain, index), memory)
 
     def _draw(self, chain: Chain, index: int) -> ImageDraw:
@@ -114,11 +138,8 @@ class Runner:
 
 def pilot_chains(plan: Plan, settings: Settings, indices: Iterable[int], steps: int) -> list[Chain]:
     """Short chains for an optimiser's use: `steps` of warm-up, then as many draws."""
-    runner = Runner(plan, replace(settings, image_memory=1), plan.num_warmup)
+    runner = Runner(plan, replace(settings, image_memory=1), Stage(steps, 2 * steps))
     chains = [runner.start(index) for index in indices]
-    for chain in chains:
-        # Skipping ahead keeps `num_warmup`, and so the compiled step, that of a full run.
-        chain.steps = max(0, plan.num_warmup - steps)
-    if not runner.run(chains, steps, progress=False):
+    if not runner.run(chains, lambda *_: None, progress=False):
         raise KeyboardInterrupt
     return chains

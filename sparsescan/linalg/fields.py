@@ -1,9 +1,12 @@
 """Image-sized arrays, random and otherwise, made quickly under XLA on a CPU."""
 
+from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 
 
 def fast_keys(rng_key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
@@ -24,26 +27,66 @@ def stored(compute: Any, *arguments: Any) -> Any:
     return jax.lax.cond(never, lambda *_: failed, compute, *arguments)
 
 
-def normal_fields(rng_key: jax.Array, count: int, shape: tuple[int, ...]) -> jax.Array:
+def normal_fields(
+    rng_key: jax.Array, count: int, shape: tuple[int, ...], dtype: Any = float
+) -> jax.Array:
     """`count` arrays of standard normals.
 
     The loop makes XLA store them. Fused into a stencil, each would be recomputed for every
     neighbour, at ten times the cost.
     """
-    return jax.lax.map(lambda key: jax.random.normal(key, shape), jax.random.split(rng_key, count))
+    keys = jax.random.split(rng_key, count)
+    return jax.lax.map(lambda key: jax.random.normal(key, shape, dtype), keys)
 
 
-def gamma_field(rng_key: jax.Array, concentration: float, shape: tuple[int, ...]) -> jax.Array:
-    """Unit-rate Gamma variates; a half-integer concentration needs no rejection loop."""
-    if concentration % 0.5 or concentration > 8:
-        return jax.random.gamma(rng_key, concentration, shape)
-    whole_key, half_key = jax.random.split(rng_key)
-    total = jax.random.exponential(whole_key, (int(concentration), *shape)).sum(axis=0)
-    if concentration % 1:
-        total += jax.random.normal(half_key, shape) ** 2 / 2
-    return jnp.asarray(total)
+def white_noise(
+    rng_key: jax.Array, shape: tuple[int, ...], is_complex: bool, dtype: Any = float
+) -> jax.Array:
+    """Real, or circular complex, noise with E|value|² = 1."""
+    if not is_complex:
+        return jax.random.normal(rng_key, shape, dtype)
+    return jax.lax.complex(*normal_fields(rng_key, 2, shape, dtype)) / 2**0.5
+
+
+def gamma_field(
+    rng_key: jax.Array, concentration: float, shape: tuple[int, ...], dtype: Any = float
+) -> jax.Array:
+    """Unit-rate Gamma variates, by inverting the distribution to single precision.
+
+    Rejection sampling would cost more than all the rest of a Gibbs step.
+    """
+    if concentration > 8:  # beyond the polynomial's reach
+        return jax.random.gamma(rng_key, concentration, shape, dtype)
+    chance = jax.random.uniform(rng_key, shape, jnp.float32) + 2.0**-24
+    return gamma_quantile(chance, concentration).astype(dtype)
+
+
+def gamma_quantile(chance: jax.Array, concentration: float) -> jax.Array:
+    """t = −log(1 − chance^(1/concentration)) has both tails right, and a polynomial the rest."""
+    exponent = jnp.log(chance) / concentration
+    rough = -jnp.where(exponent < -1, jnp.log1p(-jnp.exp(exponent)), jnp.log(-jnp.expm1(exponent)))
+    place, last, total = (rough - 2) / (rough + 2), 0 * rough, 0 * rough
+    constant, *others = _quantile_series(concentration)
+    for coefficient in reversed(others):  # Clenshaw's recurrence
+        last, total = total, coefficient + 2 * place * total - last
+    return rough * (constant + place * total - last)
+
+
+@lru_cache
+def _quantile_series(concentration: float) -> list[float]:
+    place = np.cos(np.linspace(0.4, np.pi - 1e-3, 200))
+    rough = 2 * (1 + place) / (1 - place)
+    logs = concentration * np.log1p(-np.exp(-rough))
+    lower = scipy.special.gammaincinv(concentration, np.exp(logs))
+    exact = np.where(logs < -1, lower, scipy.special.gammainccinv(concentration, -np.expm1(logs)))
+    return np.polynomial.chebyshev.chebfit(place, exact / rough, 14).tolist()
 
 
 def transposed(matrix: jax.Array) -> jax.Array:
     """A stored transpose: XLA's product of a transposed left factor is three times slower."""
     return stored(jnp.transpose, matrix)
+
+
+def total(values: jax.Array) -> jax.Array:
+    """A sum that ends in the widest float at hand, since a log density's small changes count."""
+    return values.sum(axis=-1).astype(float).sum()

@@ -60,16 +60,9 @@ def padded_length(count: int) -> int:
     return int(count) if count <= 32 else -(-int(count) // 16) * 16
 
 
-def white_noise(rng_key: jax.Array, shape: tuple[int, ...], is_complex: bool) -> jax.Array:
-    """Real, or circular complex, noise with E|value|² = 1."""
-    if not is_complex:
-        return jax.random.normal(rng_key, shape)
-    return jax.lax.complex(*jax.random.normal(rng_key, (2, *shape))) / 2**0.5
-
-
 def filtered(image: jax.Array, gains: Array) -> jax.Array:
     """Multiply the spectrum by real gains in FFT order, which are even if the image is real."""
     if jnp.iscomplexobj(image):
         return jnp.fft.ifft2(gains * jnp.fft.fft2(image))
-    half = gains[:, : image.shape[1] // 2 + 1]
-    return jnp.fft.irfft2(half * jnp.fft.rfft2(image), image.shape)
+    half = gains[..., : image.shape[-1] // 2 + 1]
+    return jnp.fft.irfft2(half * jnp.fft.rfft2(image), image.shape[-2:])

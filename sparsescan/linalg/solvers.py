@@ -12,8 +12,8 @@ Map = Callable[[jax.Array], jax.Array]
 
 class Solution(NamedTuple):
     value: jax.Array
-    converged: jax.Array
-    iterations: jax.Array
+    converged: Any = True
+    iterations: Any = 1
 
 
 class Descent(NamedTuple):

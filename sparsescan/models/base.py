@@ -1,58 +1,112 @@
-"""What every model offers to the samplers, and how hyperparameters are declared."""
+"""What every model offers to the samplers."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
+from numpyro import handlers
 
-from sparsescan.errors import InputError
+from sparsescan._compiling import traced_alone
+from sparsescan._pytree import Array, pytree
+from sparsescan.errors import InputError, whole_number
 from sparsescan.models.distributions.rescaled import Rescaled
-from sparsescan.scans.base import Scan
+from sparsescan.models.hyperparameters import Setting, check_positive, describe, is_inferred
+from sparsescan.scans.base import Scan, require_scan
 
-Hyperparameter: TypeAlias = float | dist.Distribution | None
-"""A number fixes the value, a numpyro distribution is its prior, and None takes the default."""
 
-Setting: TypeAlias = Any
-"""A hyperparameter in a model's own units: a number, or a numpyro distribution."""
+class _AllDeclaredError(Exception):
+    """A model's hyperparameters come first, so the rest of it need not run."""
 
-Density = TypeVar("Density")
+
+@pytree
+class Density:
+    """A numpyro model of one scan. It takes no arguments, and is a pytree of the scan's arrays.
+
+    `settings` has each hyperparameter's value or prior, in the model's units: the user's choice,
+    or else the default in the model's body.
+    """
+
+    settings: dict[str, Setting] = field(default_factory=dict, kw_only=True)
+
+    def __call__(self) -> None:
+        raise NotImplementedError
+
+    def hyperparameter(self, name: str, default: Setting, shape: tuple[int, ...] = ()) -> jax.Array:
+        """A sample site if the hyperparameter has a prior, and otherwise its value."""
+        setting: Setting = self.settings.setdefault(name, default)
+        if not is_inferred(setting):
+            return jnp.broadcast_to(setting, shape)
+        return numpyro.sample(name, setting.expand(shape) if shape else setting)
+
+    @traced_alone
+    def declare(self) -> None:
+        """Run the body as far as its hyperparameters go, which puts its defaults in `settings`."""
+
+        def stand_in(site: dict) -> np.ndarray:
+            if site["name"] not in self.settings:
+                raise _AllDeclaredError
+            return np.full(site["fn"].shape(), 0.5)
+
+        with contextlib.suppress(_AllDeclaredError), handlers.block():
+            handlers.substitute(self, substitute_fn=stand_in)()
+
+    def joint(self, observed: bool = True) -> None:
+        """The model with a site "image" in it, where calling it integrates that out."""
+        self()
+
+    def prior_draw(self) -> dict[str, Array]:
+        """Under `handlers.seed`: every site's value, with "image" laid out like the scan's."""
+        sites = handlers.trace(self.joint).get_trace()
+        return self.settings | {name: site["value"] for name, site in sites.items()}
+
+    def observing(self, data: np.ndarray) -> Self:
+        """The same model of other data, which are shaped like `Scan.white_data`."""
+        return replace(self, data=data)  # type: ignore[call-arg]
+
+
+AnyDensity = TypeVar("AnyDensity", bound=Density)
 
 
 @dataclass(frozen=True)
-class BoundModel(Generic[Density]):
+class BoundModel(Generic[AnyDensity]):
     """A model joined to one scan.
 
     Attributes:
-        model: The numpyro model. It takes no arguments, and is a pytree of the scan's arrays.
+        model: The numpyro model.
         scale: The model's unit: its image times `scale` is in the input's units.
         notes: What was estimated, assumed or approximated on the way.
         offset: What is added to the model's image before that, in the model's units.
         live: The pixels of the model's image that count. The others are known to be zero.
+        units: What each hyperparameter is multiplied by, to give the input's units.
     """
 
-    model: Density
+    model: AnyDensity
     scale: float
     notes: tuple[str, ...] = ()
     offset: np.ndarray | float = 0.0
     live: np.ndarray | bool = True
+    units: Mapping[str, float] = field(default_factory=dict)
+
+
+@jax.jit
+@traced_alone
+def _prior_draw(rng_key: jax.Array, density: Density) -> dict[str, Array]:
+    return handlers.seed(density.prior_draw, rng_key)()
 
 
 @dataclass(frozen=True)
 class Model(ABC):
     """A prior and likelihood, with the user's choices as dataclass fields."""
 
-    scan_types: ClassVar[tuple[type[Scan], ...]]
-    #: The power of the data's unit that each hyperparameter carries: 2 for a variance.
-    unit_powers: ClassVar[Mapping[str, int]] = {}
-    #: The hyperparameters that need not be positive. The model checks those itself.
-    signed: ClassVar[tuple[str, ...]] = ()
+    scan_types: ClassVar[tuple[type[Scan], ...]] = (Scan,)
+    #: The hierarchy below the hyperparameters, a line each, for the report.
+    equations: ClassVar[tuple[str, ...]] = ()
     #: Titles of the maps and curves that the model adds to a result.
     map_titles: ClassVar[Mapping[str, str]] = {}
     #: Those of the maps whose axes are centred frequencies. The others' are the image's.
@@ -61,127 +115,79 @@ class Model(ABC):
     has_noise_likelihood: ClassVar[bool] = True
 
     @property
-    @abstractmethod
-    def name(self) -> str: ...
-
-    @property
-    @abstractmethod
-    def equations(self) -> tuple[str, ...]:
-        """The likelihood and the priors, a line each, for the report."""
+    def name(self) -> str:
+        return type(self).__name__
 
     @abstractmethod
     def _bind(self, scan: Any) -> BoundModel: ...
 
-    def bind(self, scan: Scan) -> BoundModel:
-        """The numpyro model of this scan, with the data scaled to about one."""
-        self.check_scan(scan)
-        return self._bind(scan.calibrated())
+    @property
+    def _declared(self) -> dict[str, Mapping[str, Any]]:
+        return {one.name: one.metadata for one in fields(self) if "power" in one.metadata}
+
+    def __post_init__(self) -> None:
+        for name, declaration in self._declared.items():
+            if not declaration["signed"]:
+                check_positive(name, getattr(self, name))
 
     def check_scan(self, scan: Scan) -> None:
+        require_scan(scan)
         if not isinstance(scan, self.scan_types):
             kinds = " or ".join(kind.__name__ for kind in self.scan_types)
             raise InputError(
                 f"the model '{self.name}' fits {kinds} scans, not {type(scan).__name__}"
             )
 
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            if field.name in self.unit_powers and field.name not in self.signed:
-                _check_positive(field.name, getattr(self, field.name))
+    def bind(self, scan: Scan) -> BoundModel:
+        """The numpyro model of this scan, with the data scaled to about one."""
+        self.check_scan(scan)
+        bound = self._bind(scan.calibrated())
+        units = {name: bound.scale ** one["power"] for name, one in self._declared.items()}
+        units = {"noise_variance": bound.scale**2} | units | dict(bound.units)
+        for name in self._declared:
+            if is_inferred(choice := getattr(self, name)):
+                bound.model.settings[name] = Rescaled(choice, 1 / units[name])
+            elif choice is not None:
+                bound.model.settings[name] = np.float64(choice / units[name])
+        with jax.enable_x64(True):
+            bound.model.declare()
+        bound.model.settings.update(jax.device_get(bound.model.settings))
+        return replace(bound, units=units)
 
-    def settings_of(self, density: Any) -> dict[str, Setting]:
-        """The hyperparameters of this model's bound density, in the model's units."""
-        settings = {name: getattr(density, name, None) for name in self.unit_powers}
-        return {name: setting for name, setting in settings.items() if setting is not None}
-
-    def _setting(self, name: str, scale: float, default: Setting) -> Setting:
-        """The user's choice for a hyperparameter, in the model's units, or else `default`."""
-        choice = getattr(self, name)
-        unit = scale ** self.unit_powers[name]
-        if choice is None:
-            return default
-        if not is_inferred(choice):
-            return np.float64(choice / unit)
-        return Rescaled(choice, 1 / unit)
-
-    def _describe(self, name: str, symbol: str, default: str) -> str:
-        """One line of `equations` for a hyperparameter."""
-        choice = getattr(self, name)
-        if choice is None:
-            return f"{symbol} {default}"
-        if not is_inferred(choice):
-            return f"{symbol} = {choice:.4g}, given"
-        return f"{symbol} ~ {describe_distribution(choice)}"
-
-
-def is_inferred(setting: Setting) -> bool:
-    return isinstance(setting, dist.Distribution)
-
-
-def hyperparameter(name: str, setting: Setting) -> jax.Array:
-    """Inside a numpyro model: a sample site if the value has a prior, else the value."""
-    return numpyro.sample(name, setting) if is_inferred(setting) else jnp.asarray(setting)
-
-
-def log_prior_of_logs(settings: Iterable[Setting], logs: jax.Array) -> jax.Array:
-    """The priors' density in the logarithms of these hyperparameters. Fixed ones add nothing."""
-    total = jnp.zeros(())
-    for place, prior in enumerate(settings):
-        if is_inferred(prior):
-            value = jnp.exp(logs[place])
-            total += jnp.where(prior.support(value), prior.log_prob(value) + logs[place], -jnp.inf)
-    return total
-
-
-def inside_support(setting: Setting, value: float, rng: np.random.Generator) -> float:
-    """A start for a hyperparameter: `value`, unless it is fixed or its prior rules it out."""
-    if not is_inferred(setting):
-        return float(setting)
-    if setting.support(value):
-        return float(value)
-    return float(setting.sample(jax.random.PRNGKey(rng.integers(2**31))))
-
-
-def describe_distribution(prior: dist.Distribution) -> str:
-    if hasattr(prior, "base_dist") and not prior.arg_constraints:
-        return f"{type(prior).__name__} of {describe_distribution(prior.base_dist)}"
-    values = (
-        f"{name}={float(getattr(prior, name)):.4g}"
-        for name in prior.arg_constraints
-        if np.ndim(getattr(prior, name, ())) == 0
-    )
-    return f"{type(prior).__name__}({', '.join(values)})"
-
-
-def check_number(name: str, value: object, low: float = -np.inf, high: float = np.inf) -> None:
-    """Refuse anything but a finite number from `low` to `high`."""
-    if not _is_number(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
-    if np.asarray(value) < low:
-        bound = "not be negative" if low == 0 else f"be at least {low:g}"
-        raise InputError(f"{name} must {bound}, but is {value}")
-    if np.asarray(value) > high:
-        raise InputError(f"{name} must be at most {high:g}, but is {value}")
-
-
-def _is_number(value: object) -> bool:
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
-        value = value.item()
-    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
-
-
-def _check_positive(name: str, choice: Any) -> None:
-    if choice is None:
-        return
-    if is_inferred(choice):
-        if choice.shape() != ():
-            raise InputError(f"the prior of {name} must be scalar, not of shape {choice.shape()}")
-        if choice.support.is_discrete or getattr(choice.support, "lower_bound", -1) < 0:
-            raise InputError(
-                f"the prior of {name} must be continuous and on positive values only, and "
-                f"{type(choice).__name__} is not"
+    def describe(self, bound: BoundModel) -> list[str]:
+        """The hierarchy for the report. The hyperpriors are those that the model samples."""
+        lines = list(self.equations)
+        for name, setting in bound.model.settings.items():
+            declaration, choice = self._declared[name], getattr(self, name)
+            unit = ("", " / m", " / m²")[declaration["power"]]
+            text = (
+                f"{unit} {describe(setting)}" if choice is None else f" {describe(choice)}, given"
             )
-    elif not _is_number(choice) or choice <= 0:
-        raise InputError(
-            f"{name} must be a positive number or a numpyro distribution, not {choice!r}"
-        )
+            lines.append(declaration["symbol"] + text)
+        return [*lines, f"m = {bound.scale:.4g} is the model's unit, read off the data"]
+
+    def simulate(self, scan: Scan, seed: int = 0) -> tuple[Scan, np.ndarray]:
+        """A scan drawn from the prior and sampled like this one, and the image behind it.
+
+        `scan` also gives the scale of any default prior, and the phase map and coils. Where a prior
+        is flat in the image's mean, that is zero. An `Ising` support, and a `FilterField` image
+        that is not Gaussian, are drawn by MCMC.
+        """
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        simulated, truth = self._simulate(self.bind(scan), scan.calibrated(), rng)
+        return simulated, truth["image"]
+
+    def _simulate(
+        self, bound: BoundModel, scan: Scan, rng: np.random.Generator
+    ) -> tuple[Scan, dict[str, np.ndarray]]:
+        """A scan, and every site's value in the input's units."""
+        with jax.enable_x64(True):
+            key = rng.integers(2**32, size=2, dtype=np.uint32)
+            sites = jax.device_get(_prior_draw(key, bound.model))
+        truth = {name: value * bound.units.get(name, 1) for name, value in sites.items()}
+        truth["image"] = sites["image"] * bound.live * bound.scale
+        truth["noise_variance"] *= self.has_noise_likelihood
+        data = scan.measure(truth["image"])
+        if self.has_noise_likelihood:
+            data = data + scan.draw_measurement_noise(rng, truth["noise_variance"])
+        return replace(scan, data=data, truth=truth["image"]), truth

@@ -10,23 +10,16 @@ import numpyro
 import numpyro.distributions as dist
 
 from sparsescan._pytree import Array, pytree, static
-from sparsescan.errors import InputError
+from sparsescan.errors import InputError, check_number
 from sparsescan.linalg.sample_points import padded_length
-from sparsescan.models.base import (
-    BoundModel,
-    Hyperparameter,
-    Model,
-    Setting,
-    check_number,
-    hyperparameter,
-    is_inferred,
-)
+from sparsescan.models.base import BoundModel, Density, Model
 from sparsescan.models.distributions.ising import Ising
 from sparsescan.models.distributions.sparse_spectrum import (
     MarginalSamples,
     NoisySamples,
     SparseSpectrum,
 )
+from sparsescan.models.hyperparameters import Hyperparameter, Setting, declared, is_inferred
 from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFSamples
 
@@ -35,59 +28,46 @@ _LARGEST_BLOCK = 64 * 64
 _BLOCK_COUPLING, _FRAME_COUPLING = 0.44, 0.75
 # Without a push towards sparsity, few samples leave a block wandering between empty and full.
 _BLOCK_FIELD = -0.1
-_SLAB_PRIOR = (np.log(4.0), 1.0)
-# The noise also stands for the power that an image's edges leak into every frequency. The prior is
-# tight, because noise and support size trade off along a ridge that chains cross slowly.
-_NOISE_PRIOR = (np.log(0.1), 0.15)
 
 
 @pytree
-class BernoulliGaussianDensity:
-    """The numpyro model. Calling it runs the joint form; `marginal` integrates the image out.
-
-    `weight` is None unless the indicators are independent, when it takes the place of `field`.
-    """
+class BernoulliGaussianDensity(Density):
+    """The numpyro model. `field` is None where the indicators are independent, with a weight."""
 
     data: Array
     mask: Array
     coupling: Array
     field: Array
-    weight: Setting
-    slab_variance: Setting
-    noise_variance: Setting
     length: int = static()
+
+    def __call__(self, observed: bool = True, *, with_image: bool = True) -> None:
+        slab = self.hyperparameter("slab_variance", dist.LogNormal(np.log(4.0), 1.0))
+        # The noise also stands for the power that an image's edges leak into every frequency. Its
+        # prior is tight, because it trades off with the support's size along a slow ridge.
+        noise = self.hyperparameter("noise_variance", dist.LogNormal(np.log(0.1), 0.15))
+        field = self.field
+        if field is None:
+            field = jax.scipy.special.logit(self.hyperparameter("weight", dist.Beta(1.0, 1.0)))
+        ising = Ising(self.data.shape, self.coupling, field, hermitian=not self.is_complex)
+        support = numpyro.sample("support", ising)
+        if self.field is None:
+            numpyro.factor("normaliser", -ising.independent_log_normaliser())
+        if with_image:
+            spectrum = SparseSpectrum(support, slab, is_complex=self.is_complex)
+            samples = NoisySamples(numpyro.sample("image", spectrum), noise, self.mask)
+        else:
+            options: dict = {"is_complex": self.is_complex, "length": self.length}
+            samples = MarginalSamples(support, slab, noise, self.mask, **options)
+        numpyro.sample("samples", samples, obs=self.data if observed else None)
+
+    joint = __call__
+
+    def marginal(self, observed: bool = True) -> None:
+        self(observed, with_image=False)
 
     @property
     def is_complex(self) -> bool:
         return jnp.iscomplexobj(self.data)
-
-    def _prior(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        slab_variance = hyperparameter("slab_variance", self.slab_variance)
-        noise_variance = hyperparameter("noise_variance", self.noise_variance)
-        field = self.field
-        if self.weight is not None:
-            field = jax.scipy.special.logit(hyperparameter("weight", self.weight))
-        ising = Ising(self.data.shape, self.coupling, field, hermitian=not self.is_complex)
-        if self.weight is not None:
-            numpyro.factor("normaliser", -ising.independent_log_normaliser())
-        return numpyro.sample("support", ising), slab_variance, noise_variance
-
-    def __call__(self) -> None:
-        self.joint()
-
-    def joint(self, observed: bool = True) -> None:
-        support, slab_variance, noise_variance = self._prior()
-        image = numpyro.sample(
-            "image", SparseSpectrum(support, slab_variance, is_complex=self.is_complex)
-        )
-        samples = NoisySamples(image, noise_variance, self.mask)
-        numpyro.sample("samples", samples, obs=self.data if observed else None)
-
-    def marginal(self, observed: bool = True) -> None:
-        samples = MarginalSamples(
-            *self._prior(), self.mask, is_complex=self.is_complex, length=self.length
-        )
-        numpyro.sample("samples", samples, obs=self.data if observed else None)
 
 
 @dataclass(frozen=True)
@@ -105,12 +85,17 @@ class BernoulliGaussian(Model):
 
     coupling: float | None = None
     field: float | None = None
-    slab_variance: Hyperparameter = None
-    noise_variance: Hyperparameter = None
-    weight: Hyperparameter = None
+    slab_variance: Hyperparameter = declared("v", 2)
+    noise_variance: Hyperparameter = declared("σ²", 2)
+    weight: Hyperparameter = declared("w", 0)
 
     scan_types = (RFSamples,)
-    unit_powers: ClassVar = {"slab_variance": 2, "noise_variance": 2, "weight": 0}
+    equations = (
+        "y = the measured samples of F⁻¹x + noise, noise ~ Normal(0, σ²)",
+        "xₖ ~ Normal(0, v) where qₖ = 1, and is 0 elsewhere; for real RF, x₋ₖ = conj(xₖ)",
+        "The log odds of qₖ given the rest are h + 2β Σ (2qⱼ − 1) over its 4 neighbours",
+        "Where there is a weight w, β = 0 and h = logit w",
+    )
     map_titles: ClassVar = {
         "inclusion_probability": "Inclusion probability",
         "map_support": "Most probable support visited",
@@ -142,21 +127,6 @@ class BernoulliGaussian(Model):
     def _has_weight(self) -> bool:
         return self.coupling == 0 and self.field is None
 
-    @property
-    def equations(self) -> tuple[str, ...]:
-        support = "The log odds of qₖ given the rest are h + 2β Σ (2qⱼ − 1) over its 4 neighbours"
-        if self._has_weight:
-            support = "qₖ ~ Bernoulli(w), independently; " + self._describe(
-                "weight", "w", "~ Uniform(0, 1)"
-            )
-        return (
-            "y = the measured samples of F⁻¹x + noise, noise ~ Normal(0, σ²)",
-            "xₖ ~ Normal(0, v) where qₖ = 1, and is 0 elsewhere; for real RF, x₋ₖ = conj(xₖ)",
-            support,
-            self._describe("slab_variance", "v", "~ LogNormal(log 4P, 1), P the data's power"),
-            self._describe("noise_variance", "σ²", "~ LogNormal(log 0.1P, 0.15)"),
-        )
-
     def _bind(self, scan: RFSamples) -> BoundModel[BernoulliGaussianDensity]:
         echoes = scan.echoes()
         mask = scan.mask & echoes.live
@@ -172,10 +142,7 @@ class BernoulliGaussian(Model):
             echoes.data / scale,
             mask,
             np.float64(coupling),
-            np.float64(field),
-            self._setting("weight", scale, dist.Beta(1.0, 1.0)) if self._has_weight else None,
-            self._setting("slab_variance", scale, dist.LogNormal(*_SLAB_PRIOR)),
-            self._setting("noise_variance", scale, dist.LogNormal(*_NOISE_PRIOR)),
+            None if self._has_weight else np.float64(field),
             padded_length(count) if is_block else int(count),
         )
         note = f"The Ising coupling is fixed at {coupling:g}, and the field at {field:g}."

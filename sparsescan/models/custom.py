@@ -6,18 +6,24 @@ from typing import Any, ClassVar
 
 from sparsescan._pytree import Array, pytree, static
 from sparsescan.errors import InputError
-from sparsescan.models.base import BoundModel, Model
-from sparsescan.scans.base import Operator, Scan
+from sparsescan.models.base import BoundModel, Density, Model
+from sparsescan.operators.base import Operator
 
 
 @pytree
-class CustomDensity:
+class CustomDensity(Density):
     operator: Operator
     data: Array
     function: Callable = static()
 
     def __call__(self) -> None:
         self.function(self.operator, self.data)
+
+    def prior_draw(self) -> dict[str, Array]:
+        raise InputError(
+            "a Custom model has no proper prior that can be simulated from; write it as a function "
+            "of the scan's problem"
+        )
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,6 @@ class Custom(Model):
     label: str = "custom"
     description: tuple[str, ...] = ()
 
-    scan_types = (Scan,)
-    unit_powers: ClassVar = {"noise_variance": 2}
     map_titles: ClassVar = {"inclusion_probability": "Inclusion probability"}
     spectral_maps = tuple(map_titles)
 
@@ -54,12 +58,9 @@ class Custom(Model):
     def name(self) -> str:
         return self.label
 
-    @property
-    def equations(self) -> tuple[str, ...]:
-        lines = (
-            (self.description,) if isinstance(self.description, str) else tuple(self.description)
-        )
-        return lines or ("A numpyro model supplied by the user.",)
+    def describe(self, bound: BoundModel) -> list[str]:
+        lines = [self.description] if isinstance(self.description, str) else list(self.description)
+        return lines or ["A numpyro model supplied by the user."]
 
     def _bind(self, scan: Any) -> BoundModel[CustomDensity]:
         return BoundModel(

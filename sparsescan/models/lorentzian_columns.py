@@ -6,7 +6,7 @@ The unknowns are the omitted samples. The measured ones are taken as exact.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,13 @@ import numpyro
 import numpyro.distributions as dist
 import scipy.optimize
 
-from sparsescan._pytree import Array, pytree
+from sparsescan._pytree import Array, pytree, static
 from sparsescan.errors import InputError
+from sparsescan.linalg.circulant import as_complex, as_parts
 from sparsescan.linalg.fourier import to_image
-from sparsescan.models.base import BoundModel, Hyperparameter, Model, Setting, hyperparameter
-from sparsescan.operators.encoding import Encoding
+from sparsescan.models.base import BoundModel, Density, Model
+from sparsescan.models.hyperparameters import Hyperparameter, declared
+from sparsescan.operators.cartesian import Cartesian
 from sparsescan.scans.calibration.centre import low_resolution_window
 from sparsescan.scans.kspace import KSpace
 
@@ -48,55 +50,77 @@ def rayleigh_sigma(magnitudes: np.ndarray) -> float:
 
 
 @pytree
-class ColumnsDensity:
-    """The numpyro model. Its site "omitted" holds the missing samples' real and imaginary parts."""
+class ColumnsDensity(Density):
+    """The numpyro model. Its site "omitted" holds the missing samples' real and imaginary parts.
 
-    encoding: Encoding
+    `operator` has the phase map as its one sensitivity, and `samples` are its `transform` of the
+    zero-filled image. If whole rows are missing, all is `turned` so that a column is the last axis.
+    `published` has the paper's estimates of the width and the noise variance.
+    """
+
+    operator: Cartesian
+    samples: Array
     omitted_index: Array
     inside: Array
-    width: Setting
-    noise_variance: Setting
+    published: dict[str, Array]
+    turned: bool = static()
 
-    def fill(self, omitted: jax.Array) -> jax.Array:
-        """An array shaped like the encoding's samples: `omitted` in the gaps, zero elsewhere."""
-        samples = self.encoding.samples
-        flat = jnp.zeros_like(samples).reshape(-1, self.encoding.mask.size)
-        values = jax.lax.complex(omitted[0], omitted[1])
-        return flat.at[:, self.omitted_index].set(values).reshape(samples.shape)
+    def __call__(self) -> None:
+        width = self.hyperparameter("width", self.published["width"])
+        variance = self.hyperparameter("noise_variance", self.published["noise_variance"])
+        shape = 2, self.samples.size // self.operator.pattern.size, self.omitted_index.size
+        omitted = numpyro.sample("omitted", dist.ImproperUniform(dist.constraints.real, (), shape))
+        parts, objects = self.parts(self.fill(omitted)), self.inside.sum()
+        normaliser = objects * jnp.log(jnp.pi * width)
+        normaliser += (parts.size - objects) * jnp.log(2 * jnp.pi * variance) / 2
+        numpyro.factor("columns", -self.energy(parts, width, variance) - normaliser)
 
-    def gaps(self, samples: jax.Array) -> jax.Array:
-        """The inverse of `fill`."""
-        values = samples.reshape(-1, self.encoding.mask.size)[:, self.omitted_index]
-        return jnp.stack([values.real, values.imag])
-
-    @property
-    def omitted_shape(self) -> tuple[int, int, int]:
-        return 2, self.encoding.samples.size // self.encoding.mask.size, self.omitted_index.size
-
-    def image(self, omitted: jax.Array) -> jax.Array:
-        return self.encoding.adjoint(self.encoding.samples + self.fill(omitted))
+    def energy(self, parts: jax.Array, width: jax.Array, variance: jax.Array) -> jax.Array:
+        noise = ((1 - self.inside) * parts[0] ** 2 + parts[1] ** 2) / (2 * variance)
+        return (noise + jnp.log1p((self.steps(parts[0]) / width) ** 2)).sum()
 
     def steps(self, real: jax.Array) -> jax.Array:
         """δ: each run of object pixels gives its first pixel, then its differences."""
         kept = self.inside * real
         return self.inside * (kept - jnp.pad(kept[:, :-1], ((0, 0), (1, 0))))
 
-    def energy(self, parts: jax.Array, width: jax.Array, variance: jax.Array) -> jax.Array:
-        noise = ((1 - self.inside) * parts[0] ** 2 + parts[1] ** 2) / (2 * variance)
-        return (noise + jnp.log1p((self.steps(parts[0]) / width) ** 2)).sum()
+    def fill(self, omitted: jax.Array) -> jax.Array:
+        """An array shaped like `samples`: `omitted` in the gaps, zero elsewhere."""
+        flat = jnp.zeros_like(self.samples).reshape(-1, self.operator.pattern.size)
+        return flat.at[:, self.omitted_index].set(as_complex(omitted)).reshape(self.samples.shape)
+
+    def gaps(self, filling: jax.Array) -> jax.Array:
+        """The inverse of `fill`."""
+        return as_parts(filling.reshape(-1, self.operator.pattern.size)[:, self.omitted_index])
+
+    def parts(self, filling: Array) -> jax.Array:
+        """Of u, with `filling` in the gaps."""
+        return as_parts(self.operator.back_project(self.samples + filling))
+
+    def scan_image(self, parts: jax.Array) -> jax.Array:
+        image = as_complex(parts) * self.operator.sensitivities
+        return image.T if self.turned else image
 
     def with_phase(self, phase: jax.Array) -> Self:
-        return replace(self, encoding=replace(self.encoding, maps=phase[None], phase=phase))
+        return replace(self, operator=replace(self.operator, sensitivities=phase))
 
-    def __call__(self) -> None:
-        width = hyperparameter("width", self.width)
-        variance = hyperparameter("noise_variance", self.noise_variance)
-        flat = dist.ImproperUniform(dist.constraints.real, (), self.omitted_shape)
-        parts = self.image(numpyro.sample("omitted", flat))
-        objects = self.inside.sum()
-        normaliser = objects * jnp.log(jnp.pi * width)
-        normaliser += (parts.size - objects) * jnp.log(2 * jnp.pi * variance) / 2
-        numpyro.factor("columns", -self.energy(parts, width, variance) - normaliser)
+    def prior_draw(self) -> dict[str, Array]:
+        values = {name: self.hyperparameter(name, None) for name in self.published}
+        spread, inside = jnp.sqrt(values["noise_variance"]), self.inside > 0
+        real, imag = numpyro.sample("noise", dist.Normal(0, spread).expand((2, *inside.shape)))
+        sums = numpyro.sample("steps", dist.Cauchy(0, values["width"]).expand(inside.shape)).cumsum(
+            1
+        )
+        # Each run of object pixels starts afresh after the last pixel outside it.
+        before = jax.lax.cummax(jnp.where(inside, 0, 1 + np.arange(inside.shape[1])), 1)
+        runs = sums - jnp.take_along_axis(jnp.pad(sums, [(0, 0), (1, 0)]), before, 1)
+        return values | {"image": self.scan_image(jnp.stack([jnp.where(inside, runs, real), imag]))}
+
+    def observing(self, data: np.ndarray) -> Self:
+        image = to_image(data.reshape(1, *data.shape[-2:]))
+        image = image.swapaxes(1, 2) if self.turned else image
+        samples = np.fft.fftn(image, axes=self.operator.axes, norm="ortho")
+        return replace(self, samples=self.operator.pattern * samples)
 
 
 @dataclass(frozen=True)
@@ -110,29 +134,23 @@ class LorentzianColumns(Model):
             for gradient echo. Left out: only when the imaginary part is far above the noise.
     """
 
-    width: Hyperparameter = None
-    noise_variance: Hyperparameter = None
+    width: Hyperparameter = declared("a", 1)
+    noise_variance: Hyperparameter = declared("σ²", 2)
     phase_update: bool | None = None
 
     name = "lorentzian-columns"
     scan_types = (KSpace,)
-    unit_powers: ClassVar = {"width": 1, "noise_variance": 2}
+    equations = (
+        "The measured samples are exact; u is the image after removing its phase map",
+        "Inside the object, each step δ down a column of Re u ~ Cauchy(0, a)",
+        "Outside it Re u ~ Normal(0, σ²), and everywhere Im u ~ Normal(0, σ²)",
+    )
     has_noise_likelihood = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.phase_update not in (None, True, False):
             raise InputError(f"phase_update must be True, False or None, not {self.phase_update!r}")
-
-    @property
-    def equations(self) -> tuple[str, ...]:
-        return (
-            "The measured samples are exact; u is the image after removing its phase map",
-            "Inside the object, each step δ down a column of Re u ~ Cauchy(0, a)",
-            "Outside it Re u ~ Normal(0, σ²), and everywhere Im u ~ Normal(0, σ²)",
-            self._describe("width", "a", "is fixed at half the zero-filled image's rms step"),
-            self._describe("noise_variance", "σ²", "is fixed by a Rayleigh fit to the background"),
-        )
 
     def _bind(self, scan: KSpace) -> BoundModel[ColumnsDensity]:
         if scan.num_coils > 1:
@@ -154,21 +172,14 @@ class LorentzianColumns(Model):
         inside = np.abs(low) >= _PERIMETER_SIGMAS * sigma * attenuation
         if inside.sum() < 2:
             raise InputError("no object stands 5σ above the noise in the low-resolution image")
-        encoding = Encoding.of(
-            data, scan.plane_mask, np.ones(data.shape), np.exp(1j * np.angle(low))
-        )
-        inside = inside.T if encoding.transposed else inside
-        real = (
-            np.fft.ifftn(encoding.samples[0], axes=encoding.axes, norm="ortho") / encoding.phase
-        ).real
+        operator = Cartesian.of(scan.plane_mask, np.exp(1j * np.angle(low)))
+        real = (to_image(data[0]) / operator.sensitivities).real
+        if turned := operator.axes == (-2,):
+            operator, inside, real = operator.turned(), inside.T, real.T
         steps = np.diff(real, axis=1, prepend=real[:, :1])[inside]
         width = max(0.5 * np.sqrt((steps**2).sum() / (inside.sum() - 1)), sigma / 10)
-        density = ColumnsDensity(
-            encoding,
-            np.flatnonzero(encoding.mask == 0),
-            inside.astype(float),
-            self._setting("width", scale, np.float64(width)),
-            self._setting("noise_variance", scale, np.float64(sigma**2)),
-        )
+        published = {"width": np.float64(width), "noise_variance": np.float64(sigma**2)}
+        omitted = np.flatnonzero(operator.pattern == 0)
+        density = ColumnsDensity(operator, None, omitted, 1.0 * inside, published, turned)
         note = "The phase map and the object's perimeter are estimated, and taken as known."
-        return BoundModel(density, scale, (note,))
+        return BoundModel(density.observing(data), scale, (note,))

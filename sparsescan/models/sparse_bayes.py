@@ -3,27 +3,20 @@
 Y = ΦX + noise, and each depth's row of X is N(0, γᵢ B), with B shared across the depths.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 from sparsescan._pytree import Array, pytree
-from sparsescan.errors import InputError
+from sparsescan.errors import InputError, check_number
 from sparsescan.linalg.kronecker import ar1_matrix, kronecker_log_density
-from sparsescan.models.base import (
-    BoundModel,
-    Hyperparameter,
-    Model,
-    Setting,
-    check_number,
-    hyperparameter,
-    is_inferred,
-)
+from sparsescan.models.base import BoundModel, Density, Model
+from sparsescan.models.distributions.marginal import Marginal
+from sparsescan.models.hyperparameters import Hyperparameter, Setting, declared, is_inferred
 from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFProjections
 
@@ -31,38 +24,35 @@ SOURCE_LOG_SD = 2.0
 
 
 @pytree
-class SparseBayesDensity:
-    """The numpyro model, with the echoes integrated out; `joint` has them in.
-
-    `data` has the live lines only. `source_variance` is the setting of every γᵢ.
-    """
+class SparseBayesDensity(Density):
+    """The numpyro model. `data` has the live lines only, which `placement` puts among the dead."""
 
     data: Array
     matrix: Array
-    source_variance: Setting
-    noise_variance: Setting
-    correlation: Setting
+    placement: Array
 
-    def _prior(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        with numpyro.plate("depth", self.matrix.shape[1]):
-            sources = hyperparameter("source_variance", self.source_variance)
-        return (
-            jnp.broadcast_to(sources, self.matrix.shape[1]),
-            hyperparameter("correlation", self.correlation),
-            hyperparameter("noise_variance", self.noise_variance),
-        )
-
-    def __call__(self) -> None:
-        numpyro.factor("samples", kronecker_log_density(self.data, self.matrix, *self._prior()))
+    def __call__(self, observed: bool = True, *, with_image: bool = False) -> None:
+        (count, depth), lines = self.matrix.shape, self.data.shape[1]
+        prior = dist.LogNormal(np.log(0.25), SOURCE_LOG_SD)
+        sources = self.hyperparameter("source_variance", prior, (depth,))
+        correlation = self.hyperparameter("correlation", dist.Uniform(-1.0, 1.0))
+        power = (self.matrix**2).sum() / count
+        noise = self.hyperparameter("noise_variance", dist.LogNormal(jnp.log(power / 1000), 1.0))
+        if not with_image:
+            terms = self.matrix, sources, correlation, noise
+            numpyro.sample("samples", Marginal(kronecker_log_density, *terms), obs=self.data)
+            return
+        rows = dist.MultivariateNormal(jnp.zeros(lines), ar1_matrix(correlation, lines))
+        echoes = jnp.sqrt(sources)[:, None] * numpyro.sample("standard_rows", rows.expand((depth,)))
+        numpyro.deterministic("image", echoes @ self.placement)
+        samples = dist.Normal(self.matrix @ echoes, jnp.sqrt(noise))
+        numpyro.sample("samples", samples, obs=self.data if observed else None)
 
     def joint(self, observed: bool = True) -> None:
-        sources, correlation, noise_variance = self._prior()
-        lines = self.data.shape[1]
-        rows = dist.MultivariateNormal(jnp.zeros(lines), ar1_matrix(correlation, lines))
-        standard = numpyro.sample("standard_rows", rows.expand(sources.shape))
-        image = numpyro.deterministic("image", jnp.sqrt(sources)[:, None] * standard)
-        noisy = dist.Normal(self.matrix @ image, jnp.sqrt(noise_variance))
-        numpyro.sample("samples", noisy, obs=self.data if observed else None)
+        self(observed, with_image=True)
+
+    def observing(self, data: np.ndarray) -> Self:
+        return replace(self, data=data @ self.placement.T)
 
 
 @dataclass(frozen=True)
@@ -77,14 +67,16 @@ class SparseBayes(Model):
         eta: What that rule adds to B's diagonal before normalising. The paper's is 2.
     """
 
-    source_variance: Hyperparameter = None
-    noise_variance: Hyperparameter = None
-    correlation: Hyperparameter = None
+    source_variance: Hyperparameter = declared("γᵢ", 2)
+    noise_variance: Hyperparameter = declared("σ", 2)
+    correlation: Hyperparameter = declared("ρ", 0, signed=True)
     eta: float = 2.0
 
     scan_types = (RFProjections,)
-    unit_powers: ClassVar = {"source_variance": 2, "noise_variance": 2, "correlation": 0}
-    signed: ClassVar = ("correlation",)
+    equations = (
+        "Y = ΦX + noise, noise ~ Normal(0, σ); row i of X ~ Normal(0, γᵢ B)",
+        "Bⱼₖ = ρ^|j − k|, unless T-MSBL learns a full B; T-MSBL uses no prior",
+    )
     map_titles: ClassVar = {
         "source_db": "Source variance by depth (dB)",
         "line_correlation": "Correlation between lines",
@@ -111,31 +103,12 @@ class SparseBayes(Model):
     def name(self) -> str:
         return "msbl" if not is_inferred(self.correlation) and self.correlation == 0 else "sbl"
 
-    @property
-    def equations(self) -> tuple[str, ...]:
-        return (
-            "Y = ΦX + noise, noise ~ Normal(0, σ); row i of X ~ Normal(0, γᵢ B)",
-            "Bⱼₖ = ρ^|j − k|, unless T-MSBL learns a full B; T-MSBL uses no prior",
-            self._describe(
-                "source_variance", "γᵢ", "~ LogNormal(log(P / 4), 2), P the echoes' power"
-            ),
-            self._describe("noise_variance", "σ", "~ LogNormal(log(P / 1000), 1)"),
-            self._describe("correlation", "ρ", "~ Uniform(−1, 1)"),
-        )
-
     def _bind(self, scan: RFProjections) -> BoundModel[SparseBayesDensity]:
         echoes = scan.echoes()
         data = echoes.data[:, echoes.live[0]]
         scale = root_mean_square(data) / scan.gain
-        density = SparseBayesDensity(
-            data / scale,
-            scan.matrix,
-            self._setting("source_variance", scale, dist.LogNormal(np.log(0.25), SOURCE_LOG_SD)),
-            self._setting(
-                "noise_variance", scale, dist.LogNormal(np.log(1e-3 * scan.gain**2), 1.0)
-            ),
-            self._setting("correlation", scale, dist.Uniform(-1.0, 1.0)),
-        )
+        placement = np.eye(echoes.data.shape[1])[echoes.live[0]]
+        density = SparseBayesDensity(data / scale, scan.matrix, placement)
         note = (
             "The echoes are taken to come from few depths. For tissue speckle they do not, and the "
             "intervals can be far too narrow; 'speckle' suits it better."

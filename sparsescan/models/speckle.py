@@ -4,22 +4,25 @@ A masked scan's field also has a smooth phase, and lies on a background of recei
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import scipy.fft
+from numpyro import handlers
 
-from sparsescan.errors import InputError
+from sparsescan._pytree import Array, pytree
+from sparsescan.errors import InputError, check_number
 from sparsescan.linalg.splines import smooth_basis
 from sparsescan.linalg.tiles import Tiles
-from sparsescan.models.base import BoundModel, Hyperparameter, Model, Setting, check_number
-from sparsescan.models.distributions.speckle_densities import (
-    MaskedSpeckle,
-    ProjectedSpeckle,
-    SpeckleDensity,
-)
-from sparsescan.models.distributions.speckle_prior import Basis, SpecklePrior
+from sparsescan.models.base import BoundModel, Density, Model
+from sparsescan.models.distributions.marginal import Marginal
+from sparsescan.models.distributions.sparse_spectrum import NoisySamples
+from sparsescan.models.distributions.speckle_views import MaskedSpeckle, ProjectedSpeckle
+from sparsescan.models.distributions.texture import Bases, Basis, Texture, levelled, smooth
+from sparsescan.models.hyperparameters import Hyperparameter, declared
 from sparsescan.scans.base import Scan, root_mean_square
 from sparsescan.scans.rf import RFProjections, RFSamples
 
@@ -41,6 +44,51 @@ _IMAGE_LENGTHS = (96, 72)
 _BACKGROUND_SD = 2.0
 
 
+@pytree
+class SpeckleDensity(Density):
+    """The numpyro model. `view` is a `MaskedSpeckle` or a `ProjectedSpeckle`."""
+
+    data: Array
+    bases: Bases
+    view: Any
+
+    def __call__(self, observed: bool = True, *, with_image: bool = False) -> None:
+        bases, view = self.bases, self.view
+        variance = self.hyperparameter("signal_variance", dist.LogNormal(0.0, 2.0))
+        noise = self.hyperparameter(
+            "noise_variance", dist.LogNormal(jnp.log(view.power / 1e3), 1.0)
+        )
+        background = phase = None
+        if bases.background is not None:
+            background = self.hyperparameter(
+                "background_variance", dist.LogNormal(np.log(0.01), 1.5)
+            )
+            background *= bases.power(
+                smooth("background_weights", bases.background), view.is_complex
+            )
+        spectrum = bases.power(smooth("spectrum_weights", bases.spectrum), view.is_complex)
+        envelope = jnp.sqrt(variance) * jnp.exp(smooth("envelope_weights", bases.envelope))
+        if bases.phase is not None:
+            phase = levelled(smooth("phase_weights", bases.phase))
+        texture = Texture(spectrum, envelope, noise, phase, background)
+        if not with_image:
+            numpyro.sample("samples", Marginal(view.log_density, texture), obs=self.data)
+            return
+        white = numpyro.sample("white", dist.Normal().expand(view.white_shape))
+        expected, counted = view.measure(
+            numpyro.deterministic("image", view.colour(texture, white))
+        )
+        samples = NoisySamples(expected, noise, jnp.broadcast_to(counted, expected.shape))
+        numpyro.sample("samples", samples, obs=self.data if observed else None)
+
+    def joint(self, observed: bool = True) -> None:
+        self(observed, with_image=True)
+
+    def texture(self, sites: dict[str, Array]) -> Texture:
+        trace = handlers.trace(handlers.substitute(self, sites)).get_trace()
+        return trace["samples"]["fn"].terms[0]
+
+
 @dataclass(frozen=True)
 class Speckle(Model):
     """Gaussian speckle with a learned spectrum and envelope.
@@ -56,16 +104,15 @@ class Speckle(Model):
             lines. It is part of the image. Only masked scans have one.
     """
 
-    signal_variance: Hyperparameter = None
-    noise_variance: Hyperparameter = None
+    signal_variance: Hyperparameter = declared("v", 2)
+    noise_variance: Hyperparameter = declared("σ²", 2)
     spectrum_sd: float = 3.0
     envelope_sd: float = 0.7
     phase_sd: float = 7.0
-    background_variance: Hyperparameter = None
+    background_variance: Hyperparameter = declared("w", 2)
 
     name = "speckle"
     scan_types = (RFSamples, RFProjections)
-    unit_powers: ClassVar = {"signal_variance": 2, "noise_variance": 2, "background_variance": 2}
     map_titles: ClassVar = {
         "spectrum_db": "Spectrum (dB)",
         "envelope_db": "Envelope (dB)",
@@ -80,9 +127,8 @@ class Speckle(Model):
         check_number("envelope_sd", self.envelope_sd, 0)
         check_number("phase_sd", self.phase_sd, 0)
 
-    @property
-    def equations(self) -> tuple[str, ...]:
-        return (
+    def describe(self, bound: BoundModel) -> list[str]:
+        return [
             "y = A x + noise, noise ~ Normal(0, σ²), x = √v · e · exp(iφ) · f + b",
             "f is a stationary Gaussian field of spectrum S; real RF is the real part of x",
             f"log S is a cubic spline with a Matérn 3/2 prior of sd {self.spectrum_sd:g}",
@@ -90,18 +136,13 @@ class Speckle(Model):
             f"φ is a cubic spline of row means 0 with a Matérn 3/2 prior of sd {self.phase_sd:g}",
             "b is Gaussian, with independent lines, variance w and a smooth axial spectrum",
             "Under projections, φ = b = 0",
-            self._describe("background_variance", "w", "~ LogNormal(log(P / 100), 1.5)"),
-            self._describe("signal_variance", "v", "~ LogNormal(log P, 2), P the data's power"),
-            self._describe("noise_variance", "σ²", "~ LogNormal(log(P / 1000), 1)"),
-        )
+            *super().describe(bound),
+        ]
 
     def check_scan(self, scan: Scan) -> None:
         super().check_scan(scan)
         if isinstance(scan, RFProjections) and self.background_variance is not None:
             raise InputError("background_variance is for RFSamples; projections have no background")
-
-    def settings_of(self, density: SpeckleDensity) -> dict[str, Setting]:
-        return super().settings_of(density.prior)
 
     def _bind(self, scan: RFSamples | RFProjections) -> BoundModel[SpeckleDensity]:
         echoes = scan.echoes()
@@ -109,37 +150,32 @@ class Speckle(Model):
         gain = scan.gain if isinstance(scan, RFProjections) else 1.0
         scale, notes = rms / gain, echoes.notes
         kind = "samples" if isinstance(scan, RFSamples) else "projections"
-        spectrum_basis = _spectrum_basis(scan, kind, self.spectrum_sd)
-        prior = SpecklePrior(
-            spectrum_basis,
-            _image_basis(scan, kind, self.envelope_sd),
-            np.float64(_SPECTRUM_FLOOR if isinstance(scan, RFSamples) else 0),
-            self._setting("signal_variance", scale, dist.LogNormal(0.0, 2.0)),
-            self._setting("noise_variance", scale, dist.LogNormal(np.log(1e-3 * gain**2), 1.0)),
-        )
-        density: SpeckleDensity
+        spectrum = _spectrum_basis(scan, kind, self.spectrum_sd)
+        bases = Bases(spectrum, _image_basis(scan, kind, self.envelope_sd), np.float64(0))
+        grid = len(spectrum[0]), len(spectrum[1])
+        view: ProjectedSpeckle | MaskedSpeckle
         if isinstance(scan, RFProjections):
-            density = ProjectedSpeckle(prior, echoes.data / scale, echoes.live, scan.matrix)
+            view = ProjectedSpeckle(echoes.live, scan.matrix, (grid[0], scan.data.shape[1]))
             notes += (
                 "Lines are taken as independent. That leaves the mean image as it is, but "
                 "understates the spread of the hyperparameters and of averages over lines.",
             )
         else:
-            background = dist.LogNormal(np.log(1e-2), 1.5)
-            prior = replace(
-                prior,
-                phase_basis=_phase_basis(scan, self.phase_sd) if self.phase_sd else None,
-                background_basis=_spectrum_basis(scan, "background", _BACKGROUND_SD),
-                background_variance=self._setting("background_variance", scale, background),
+            bases = replace(
+                bases,
+                floor=np.float64(_SPECTRUM_FLOOR),
+                phase=_phase_basis(scan, self.phase_sd) if self.phase_sd else None,
+                background=_spectrum_basis(scan, "background", _BACKGROUND_SD),
             )
-            mask = scan.mask & echoes.live
-            tiles = Tiles.of(mask, np.iscomplexobj(scan.data), tuple(map(len, spectrum_basis)))
-            density = MaskedSpeckle(prior, echoes.data / scale, echoes.live, mask, tiles)
+            mask, is_complex = scan.mask & echoes.live, np.iscomplexobj(scan.data)
+            tiles = Tiles.of(mask, is_complex, grid)
+            view = MaskedSpeckle(echoes.live, mask, tiles, grid, is_complex)
             if tiles.count > 1:
                 notes += (
                     f"The hyperparameters' posterior is a composite approximation: the product of "
                     f"the likelihoods of {tiles.count} tiles. Given them, the image is exact.",
                 )
+        density = SpeckleDensity(echoes.data / scale, bases, view)
         return BoundModel(density, scale, notes, offset=echoes.offset / scale)
 
 

@@ -11,6 +11,7 @@ import scipy.fft
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.linalg.fourier import PLANE
+from sparsescan.operators.cartesian import Cartesian
 from sparsescan.operators.nufft import to_grid
 
 _KERNEL_ACCURACY = 1e-12
@@ -22,29 +23,28 @@ _ROUNDING = 1e-10
 class Convolution:
     """x → Σ_terms Σ_coils mᴴ F⁻¹ spectrum F m x, with m a term's factor times a coil's map.
 
-    Spectra larger than the image pad it. Along an axis of length one they need no transform.
+    The spectra are twice the image's size, which is padded to match.
     """
 
     spectra: Array
     factors: Array
     maps: Array
 
-    def __call__(self, image: jax.Array) -> jax.Array:
-        axes = [axis for axis in PLANE if self.spectra.shape[axis] > 1]
-
+    def normal(self, image: jax.Array) -> jax.Array:
         def add_term(total: jax.Array, term: tuple) -> tuple[jax.Array, None]:
             spectrum, maps = term[0], term[1] * self.maps
             values = maps * image
             # One axis at a time, so that no line of padding is transformed.
-            for axis in axes:
+            for axis in PLANE:
                 values = jnp.fft.fft(values, spectrum.shape[axis], axis)
             values *= spectrum
-            for axis in reversed(axes):
+            for axis in reversed(PLANE):
                 values = jnp.fft.ifft(values, axis=axis)
                 values = jax.lax.slice_in_dim(values, 0, image.shape[axis], axis=axis)
             return total + (maps.conj() * values).sum(axis=0), None
 
-        return jax.lax.scan(add_term, jnp.zeros_like(image), (self.spectra, self.factors))[0]
+        blank = jnp.zeros(image.shape, jnp.result_type(image, self.maps))
+        return jax.lax.scan(add_term, blank, (self.spectra, self.factors))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,13 +136,11 @@ class Gram:
         centred = np.roll(self.column(row, column), (-row, -column), PLANE)
         return _eigenvalues(scipy.fft.fft2(centred))
 
-    def convolution(self) -> Convolution:
-        """The whole matrix, for compiled code."""
-        if self.mask is None:
-            spectra = scipy.fft.fft2(np.fft.ifftshift(self.kernels, PLANE)).real
-        else:
-            whole_rows = (self.mask == self.mask[:, :1]).all()
-            spectra = self.mask[None, :, :1] if whole_rows else self.mask[None]
+    def convolution(self) -> Convolution | Cartesian:
+        """The whole matrix as `normal`, for compiled code."""
+        if self.mask is not None:
+            return Cartesian.of(np.fft.fftshift(self.mask), self.maps)
+        spectra = scipy.fft.fft2(np.fft.ifftshift(self.kernels, PLANE)).real
         return Convolution(spectra, self.factors, self.maps)
 
 

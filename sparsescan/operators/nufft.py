@@ -11,6 +11,7 @@ import numpy as np
 from sparsescan._pytree import Array, pytree
 from sparsescan.errors import import_extra
 from sparsescan.linalg.fourier import offsets
+from sparsescan.operators.base import Operator
 
 _ACCURACY = 1e-6
 _DENSITY_ITERATIONS = 20
@@ -42,7 +43,7 @@ def to_grid(
 
 
 @pytree
-class NonCartesianOperator:
+class NonCartesianOperator(Operator):
     """A x = Σ_l temporal_l · NUFFT(spatial_l · sensitivities · x).
 
     Attributes:
@@ -50,12 +51,14 @@ class NonCartesianOperator:
         temporal: (segment, *samples' shape), with each sample's weight, the mask and 1/√N.
         spatial: (segment, row, column), with each pixel's weight.
         sensitivities: (coil, row, column), or (row, column) for data without a coil axis.
+        toeplitz: AᴴA as convolutions, where it has been worked out.
     """
 
     points: Array
     temporal: Array
     spatial: Array
     sensitivities: Array
+    toeplitz: Any = None
 
     def forward(self, image: jax.Array) -> jax.Array:
         images = (self.sensitivities * image)[..., None, :, :] * self.spatial
@@ -69,6 +72,11 @@ class NonCartesianOperator:
         samples = data.reshape(-1, 1, len(self.points)) * temporal.conj()
         images = (to_grid(samples, self.points, shape) * self.spatial.conj()).sum(axis=1)
         return (images * self.sensitivities.conj()).sum(axis=0)
+
+    def normal(self, image: jax.Array) -> jax.Array:
+        return (
+            Operator.normal(self, image) if self.toeplitz is None else self.toeplitz.normal(image)
+        )
 
     def gain(self, sample_weights: np.ndarray | float = 1.0) -> np.ndarray:
         """The diagonal of Aᴴ diag(sample_weights) A, as an image."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sparsescan.errors import InputError, ReliabilityWarning
 from sparsescan.fitting import Fit
 from sparsescan.inference.impulses.responses import METHODS, Impulses
-from sparsescan.models.base import is_inferred
+from sparsescan.models.hyperparameters import is_inferred
 from sparsescan.models.roughness import SCALARS, MRIScan, Roughness
 from sparsescan.results.tree import entry, group
 

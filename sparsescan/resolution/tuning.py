@@ -7,8 +7,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from sparsescan.errors import InputError
-from sparsescan.models.base import check_number
+from sparsescan.errors import InputError, check_number
 from sparsescan.models.roughness import MRIScan
 from sparsescan.resolution.arguments import impulses_of, pixels_with_signal, warn_if_too_wide
 

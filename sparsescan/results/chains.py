@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from sparsescan.errors import InputError
-from sparsescan.inference.base import Record
+from sparsescan.inference.base import Record, Values
 from sparsescan.inference.chain import Chain, Moments
 from sparsescan.inference.engines.base import Engine
+from sparsescan.inference.runner import Stage
 from sparsescan.results.tree import IMAGE_DIMS, SAMPLE_DIMS, group, values_of, variable
 
-_COUNTERS = ("image_key", "steps", "stride", "failed_solves", "best_lp")
+_COUNTERS = ("steps", "stride", "failed_solves", "best_lp")
 
 
 def chain_groups(chains: list[Chain], engine: Engine) -> dict[str, xr.Dataset]:
@@ -26,7 +26,7 @@ def chain_groups(chains: list[Chain], engine: Engine) -> dict[str, xr.Dataset]:
         return array.astype(float) if array.dtype.kind == "f" else array
 
     parameters = {name: stacked(lambda r, n=name: r.parameters[n]) for name in first.parameters}  # type: ignore[misc]
-    for name in parameters.keys() & engine.model.unit_powers.keys():
+    for name in parameters.keys() & engine.bound.units.keys():
         parameters[name] = parameters[name] * engine.unit(name)
     stats = {name: stacked(lambda r, n=name: r.stats[n]) for name in first.stats}  # type: ignore[misc]
     groups = {
@@ -56,62 +56,86 @@ def _take_images(chains: list[Chain], engine: Engine) -> xr.Dataset:
     return image_draws_group(images, numbers)
 
 
-def _state_group(chains: list[Chain]) -> xr.Dataset:
-    def flatten(chain: Chain) -> dict[str, Any]:
-        arrays = {name: getattr(chain, name) for name in _COUNTERS}
-        if chain.watched:
-            arrays["watched"] = np.array(chain.watched)
-        arrays |= {f"state_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(chain.state))}
-        arrays |= {f"best_map_{name}": value for name, value in chain.best_maps.items()}
-        for name, moments in chain.moments.items():
-            arrays |= {f"{part}_{name}": value for part, value in vars(moments).items()}
-        return arrays
+def flatten(chain: Chain) -> Values:
+    """All of a chain but its records and images."""
+    arrays = {name: getattr(chain, name) for name in ("image_key", *_COUNTERS)}
+    if chain.watched:
+        arrays["watched"] = np.array(chain.watched)
+    arrays |= {f"state_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(chain.state))}
+    arrays |= {f"best_map_{name}": value for name, value in chain.best_maps.items()}
+    for name, moments in chain.moments.items():
+        arrays |= {f"{part}_{name}": value for part, value in vars(moments).items()}
+    return arrays
 
+
+def _state_group(chains: list[Chain]) -> xr.Dataset:
     flat = [flatten(chain) for chain in chains]
     return xr.Dataset(
         {name: variable(name, [arrays[name] for arrays in flat], ("chain",)) for name in flat[0]}
     )
 
 
-def restore_chain(tree: xr.DataTree, index: int, fresh: Chain, engine: Engine) -> Chain:
-    """Chain `index` as it was left. `fresh`, a new chain, shows how its state is laid out."""
+def restore_chains(
+    tree: xr.DataTree, chains: list[Chain], engine: Engine, first: Stage
+) -> tuple[Stage, tuple[str, ...]]:
+    """Turn new chains into those of a result. Gives the stage that goes on, and notes."""
+    saved = group(tree, "sampler_state").attrs.get("stage")
+    is_warm, wanted = tree.attrs["cut_short"] != "warm-up", engine.settings.num_samples
+    if saved is None or not all(_restore(tree, i, c, engine) for i, c in enumerate(chains)):
+        chains[:] = [Chain(chain.state, chain.image_key) for chain in chains]
+        return first, (
+            "The earlier result's sampler state was made by another release of sparsescan or "
+            "numpyro, so every draw here is new.",
+        )
+    stage, chain = Stage(*map(int, saved)), chains[0]
+    if is_warm and wanted:
+        stage = stage._replace(last=chain.steps + wanted - len(chain.records))
+    return (stage if is_warm else first), ()
 
+
+def _restore(tree: xr.DataTree, index: int, chain: Chain, engine: Engine) -> bool:
     def own(name: str) -> dict[str, np.ndarray]:
         return {str(n): values_of(v)[index] for n, v in group(tree, name).data_vars.items()}
 
-    def named(prefix: str) -> dict[str, np.ndarray]:
-        return {n.removeprefix(prefix): v for n, v in stored.items() if n.startswith(prefix)}
-
-    stored = own("sampler_state")
-    leaves, layout = jax.tree.flatten(fresh.state)
-    saved = [stored[f"state_{i}"] for i in range(len(named("state_")))]
-    if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved]:
-        raise InputError(
-            "this result's sampler state was made by another release of sparsescan or numpyro, "
-            "and cannot be continued; fit the scan again"
-        )
-    state = jax.tree.unflatten(
-        layout, [np.asarray(new, old.dtype) for new, old in zip(saved, leaves, strict=True)]
-    )
-    chain = Chain(state, stored["image_key"], int(stored["steps"]))
     if tree.attrs["cut_short"] == "warm-up":
-        return chain  # its one draw was not from the posterior
-    chain.stride, chain.failed_solves = int(stored["stride"]), int(stored["failed_solves"])
-    chain.best_lp, chain.best_maps = float(stored["best_lp"]), named("best_map_")
-    chain.watched = list(stored.get("watched", ()))
-    chain.moments = {
-        name: Moments(int(count), stored[f"mean_{name}"], stored[f"squares_{name}"])
-        for name, count in named("count_").items()
+        return True  # its one draw was not from the posterior, and warm-up is short
+    if not unflatten(chain, own("sampler_state")):
+        return False
+    parameters = {
+        n: v / engine.unit(n) if n in engine.bound.units else v for n, v in own("posterior").items()
     }
-    parameters, stats = own("posterior"), own("sample_stats")
-    for name in parameters.keys() & engine.model.unit_powers.keys():
-        parameters[name] = parameters[name] / engine.unit(name)
-    chain.records = [
-        Record({n: v[draw] for n, v in parameters.items()}, {n: v[draw] for n, v in stats.items()})
-        for draw in range(len(stats["lp"]))
-    ]
+    chain.records = records_of(parameters, own("sample_stats"))
     numbers = values_of(tree["image_draws"]["draw"]).tolist()
     images = own("image_draws")["image"]
     images = (images / engine.bound.scale - engine.bound.offset).astype(images.dtype)
     chain.images = dict(zip(numbers, images, strict=True))
-    return chain
+    return True
+
+
+def records_of(parameters: Values, stats: Values) -> list[Record]:
+    return [
+        Record({n: v[draw] for n, v in parameters.items()}, {n: v[draw] for n, v in stats.items()})
+        for draw in range(len(stats.get("lp", ())))
+    ]
+
+
+def prefixed(arrays: Values, prefix: str) -> Values:
+    return {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
+
+
+def unflatten(chain: Chain, stored: Values) -> bool:
+    """The inverse of `flatten`, into a new chain. False if the state is laid out otherwise."""
+    leaves, layout = jax.tree.flatten(chain.state)
+    saved = [stored[f"state_{i}"] for i in range(len(prefixed(stored, "state_")))]
+    if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved]:
+        return False
+    arrays = [np.asarray(new, old.dtype) for new, old in zip(saved, leaves, strict=True)]
+    chain.state, chain.image_key = jax.tree.unflatten(layout, arrays), stored["image_key"]
+    for name in _COUNTERS:
+        setattr(chain, name, stored[name].item())
+    chain.best_maps, chain.watched = prefixed(stored, "best_map_"), list(stored.get("watched", ()))
+    chain.moments = {
+        name: Moments(int(count), stored[f"mean_{name}"], stored[f"squares_{name}"])
+        for name, count in prefixed(stored, "count_").items()
+    }
+    return True

@@ -1,7 +1,12 @@
 """Scans and models as plain arrays and JSON, so that a result needs no pickle."""
 
+import hashlib
+import inspect
 import json
+import re
 from dataclasses import fields
+from functools import partial
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -10,7 +15,8 @@ import xarray as xr
 
 from sparsescan import models, scans
 from sparsescan.errors import InputError
-from sparsescan.models.base import Model, describe_distribution, is_inferred
+from sparsescan.models.base import Model
+from sparsescan.models.hyperparameters import describe_distribution, is_inferred
 from sparsescan.results.tree import group, values_of, variable
 from sparsescan.scans.base import Scan
 
@@ -63,6 +69,8 @@ def model_source(description: dict[str, Any]) -> str:
         parameters = ", ".join(f"{name}={v!r}" for name, v in value["parameters"].items())
         return f"numpyro.distributions.{value['distribution']}({parameters})"
 
+    if description["type"] == "Function":
+        return description["name"]
     given = {name: v for name, v in description["arguments"].items() if v is not None}
     arguments = ", ".join(f"{name}={source(value)}" for name, value in given.items())
     return f"ss.models.{description['type']}({arguments})"
@@ -72,8 +80,27 @@ def _describe(value: Any) -> Any:
     if is_inferred(value):
         return _describe_prior(value)
     if callable(value):
-        return {"text": getattr(value, "__name__", type(value).__name__)}
+        return {"text": getattr(value, "__name__", type(value).__name__), "digest": _digest(value)}
     return np.asarray(value).tolist()
+
+
+def _digest(function: Any) -> str:
+    """Changes with a function's code and the values bound to it, so that a study runs it again."""
+
+    def text(value: Any, depth: int) -> str:
+        if isinstance(value, partial):
+            return text([value.func, *value.args, *value.keywords.items()], depth)
+        if isinstance(value, CodeType):
+            return text([value.co_code, value.co_names, value.co_consts], depth)
+        if isinstance(value, FunctionType) and depth:
+            used = inspect.getclosurevars(value)
+            bound = [value.__defaults__, *used.nonlocals.items(), *used.globals.items()]
+            return text([value.__code__, *bound], depth - 1)
+        if isinstance(value, list | tuple):
+            return ",".join(text(item, depth) for item in value)
+        return repr(value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
+
+    return hashlib.sha256(re.sub(r" at 0x\w+", "", text(function, 2)).encode()).hexdigest()[:16]
 
 
 def _describe_prior(prior: dist.Distribution) -> dict[str, Any]:

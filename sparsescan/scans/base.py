@@ -3,21 +3,14 @@
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsescan.errors import InputError, ReliabilityWarning
-
-
-class Operator(Protocol):
-    """A linear map from an image to measurements, usable under `jit` and `grad`."""
-
-    def forward(self, image: jax.Array) -> jax.Array: ...
-
-    def adjoint(self, data: jax.Array) -> jax.Array: ...
+from sparsescan.operators.base import Operator
+from sparsescan.scans.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +52,18 @@ class Scan(ABC):
     @abstractmethod
     def operator(self) -> Operator:
         """The map from an image to an array shaped like `data`."""
+
+    def problem(self, *, remove_phase: bool = True) -> Problem:
+        """The operator, the data and the noise as a model wants them: scaled, white and real.
+
+        Args:
+            remove_phase: For MRI, whether the image's smooth phase becomes part of the operator.
+        """
+        raise InputError(f"a {type(self).__name__} scan has no problem(); fit it with Custom")
+
+    def white_data(self) -> np.ndarray:
+        """`data` as `problem` has them, but for the scale."""
+        return self.data
 
     @abstractmethod
     def direct_image(self) -> np.ndarray:

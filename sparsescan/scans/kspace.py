@@ -1,16 +1,17 @@
 """Cartesian MRI."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError, whole_number
-from sparsescan.linalg.fourier import PLANE, complex_noise, to_image, to_kspace
+from sparsescan.linalg.fourier import complex_noise, to_image, to_kspace
+from sparsescan.operators.cartesian import Cartesian
+from sparsescan.operators.gram import Gram
+from sparsescan.operators.site import SiteOperator, uneven
 from sparsescan.scans.base import (
     Scan,
     checked_image,
@@ -29,23 +30,10 @@ from sparsescan.scans.calibration.noise import (
     scale_in_image,
 )
 from sparsescan.scans.patterns import variable_density_rows
+from sparsescan.scans.problem import Problem
 
-
-@pytree
-class CartesianOperator:
-    """A x = mask · F(sensitivities · x), with F the centred, orthonormal Fourier transform."""
-
-    mask: Array
-    sensitivities: Array
-
-    def forward(self, image: jax.Array) -> jax.Array:
-        shifted = jnp.fft.ifftshift(self.sensitivities * image, PLANE)
-        return self.mask * jnp.fft.fftshift(jnp.fft.fft2(shifted, norm="ortho"), PLANE)
-
-    def adjoint(self, data: jax.Array) -> jax.Array:
-        shifted = jnp.fft.ifftshift(self.mask * data, PLANE)
-        images = jnp.fft.fftshift(jnp.fft.ifft2(shifted, norm="ortho"), PLANE)
-        return (self.sensitivities.conj() * images).reshape(-1, *images.shape[-2:]).sum(axis=0)
+# With this many samples a pixel the data alone determine the noise.
+_SAMPLES_TO_TELL_NOISE = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +61,7 @@ class KSpace(Scan):
     virtual_coils: int | None = None
     estimated: tuple[str, ...] = ()
 
-    default_model = "lorentzian"
+    default_model = "lorentzian-patches"
 
     def __post_init__(self) -> None:
         data = numeric("k-space", self.data).astype(complex, copy=False)
@@ -198,16 +186,53 @@ class KSpace(Scan):
             noise_profile=other.noise_profile,
         )
 
-    def operator(self) -> CartesianOperator:
-        return CartesianOperator(self.plane_mask, self._maps)
+    def operator(self) -> Cartesian:
+        return Cartesian.of(self.plane_mask, self._maps)
 
-    def whitened(self) -> tuple[CartesianOperator, np.ndarray]:
+    def whitened(self) -> tuple[Cartesian, np.ndarray]:
         """An operator and (coil, ky, kx) data whose noise is independent, at `noise_variance`."""
         scan = self.calibrated()
         matrix = whitening_matrix(scan._coil_data, scan._covariance, scan.virtual_coils)
         maps = mix_coils(matrix, scan._maps.reshape(scan._coil_data.shape))
-        operator = CartesianOperator(scan.plane_mask, maps / np.sqrt(scan._profile))
+        operator = Cartesian.of(scan.plane_mask, maps / np.sqrt(scan._profile))
         return operator, mix_coils(matrix, scan._evened(scan._coil_data))
+
+    def white_data(self) -> np.ndarray:
+        data = self.whitened()[1]
+        return data[0] if self.data.ndim == 2 else data
+
+    def problem(self, *, remove_phase: bool = True) -> Problem:
+        scan, mask = self.calibrated(), self.plane_mask
+        operator, data = scan.whitened()
+        maps, phase = operator.sensitivities, None
+        scale = np.linalg.norm(data) / np.linalg.norm(maps)
+        if remove_phase:
+            low = to_image(data * low_resolution_window(mask))
+            phase = np.exp(1j * np.angle((maps.conj() * low).sum(axis=0)))
+            maps = maps * phase
+        gram, shape = Gram.of_mask(mask, maps), data.shape[-self.data.ndim :]
+        inner = Cartesian.of(mask, maps.reshape(shape) + 0j)
+        notes = ("The phase map is estimated from the centre of k-space, and taken as known.",)
+        return Problem(
+            SiteOperator(inner, mask, gram.spectrum, uneven(gram.gain), True),
+            data.reshape(shape) / scale,
+            scan.noise_variance / scale**2,
+            scale,
+            (2, *self.image_shape),
+            phase,
+            _tells_noise=len(data) * self.share >= _SAMPLES_TO_TELL_NOISE,
+            _notes=notes * remove_phase + tuple(scan._calibration_notes()),
+        )
+
+    def _calibration_notes(self) -> Iterator[str]:
+        if "sensitivities" in self.estimated:
+            yield "The coil maps are estimated by ESPIRiT, and taken as known."
+        if self.virtual_coils is not None:
+            yield f"The {self.num_coils} coils are compressed to {self.virtual_coils}."
+        if "noise_covariance" in self.estimated and self.num_coils > 1:
+            yield "The noise's correlation between coils is estimated from the scan."
+        if "noise_profile" in self.estimated and not self.has_even_noise:
+            yield "The noise is weaker at the readout's ends, by an estimated profile."
 
     def direct_image(self) -> np.ndarray:
         return self._combine(self.data)

@@ -12,6 +12,7 @@ from sparsescan.linalg.fourier import complex_noise
 from sparsescan.operators.gram import Gram
 from sparsescan.operators.nufft import NonCartesianOperator, finufft, sample_areas
 from sparsescan.operators.segmentation import Segments, check_rates, segment, segment_pairs
+from sparsescan.operators.site import SiteOperator, uneven
 from sparsescan.scans.base import (
     Scan,
     checked_image,
@@ -20,6 +21,8 @@ from sparsescan.scans.base import (
     measured_only,
     numeric,
 )
+from sparsescan.scans.calibration.trajectory import trajectory_noise_covariance, trajectory_phase
+from sparsescan.scans.problem import Problem
 from sparsescan.scans.trajectories import checked_shape, checked_trajectory
 
 _LONGEST_TIME = 1.0
@@ -210,6 +213,32 @@ class NonCartesianKSpace(Scan):
         maps = self._full_operator.sensitivities.reshape(-1, *self.shape)
         points = self._full_operator.points
         return Gram.of_samples(points, temporal * power.ravel(), self._weighted(spatial), maps)
+
+    def problem(self, *, remove_phase: bool = True) -> Problem:
+        operator, gram, phase, notes = self.operator(), self.gram(), None, []
+        covariance = trajectory_noise_covariance(operator, self.data.reshape(self.num_coils, -1))
+        if remove_phase:
+            phase = trajectory_phase(self.direct_image(), operator.points[self.mask.ravel()])
+            operator = replace(operator, sensitivities=operator.sensitivities * phase)
+            gram = replace(gram, maps=gram.maps * phase)
+            notes.append("The phase map is estimated from the gridded image, and taken as known.")
+        if self.rate_map is not None:
+            notes.append(
+                f"The rate map is taken as known. Its {len(operator.spatial)} time segments "
+                f"have a relative error of at most {self.segmentation_error:.0e}."
+            )
+        operator = replace(operator, toeplitz=gram.convolution())
+        scale = np.linalg.norm(self.data) / np.sqrt(gram.gain.sum())
+        return Problem(
+            SiteOperator(operator, self.mask, gram.spectrum, uneven(gram.gain), True),
+            self.data / scale,
+            np.trace(covariance).real / self.num_coils / scale**2,
+            scale,
+            (2, *self.shape),
+            phase,
+            _tells_noise=True,
+            _notes=tuple(notes),
+        )
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         """Images that have `values` on the support, times each pixel's weight."""

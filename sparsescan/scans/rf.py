@@ -1,17 +1,25 @@
 """Ultrasound: RF images sampled through a mask, or through a projection of each line."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import jax
 import numpy as np
 import scipy.signal
 
-from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import complex_noise
-from sparsescan.scans.base import Scan, checked_mask, finite, measured_only, numeric
+from sparsescan.operators.base import Mask, Projection
+from sparsescan.operators.site import SiteOperator, uneven
+from sparsescan.scans.base import (
+    Scan,
+    checked_mask,
+    finite,
+    measured_only,
+    numeric,
+    root_mean_square,
+)
 from sparsescan.scans.calibration.echoes import (
     Echoes,
     is_masked_envelope,
@@ -21,8 +29,11 @@ from sparsescan.scans.calibration.echoes import (
 )
 from sparsescan.scans.calibration.gaps import unmarked_gaps
 from sparsescan.scans.patterns import skipped_lines
+from sparsescan.scans.problem import Problem
 
 _FEWEST_LINES_TO_HOLD_OUT = 16
+# Speckle cannot be told from noise without a model of its spectrum, so this share is assumed.
+_NOISE_SHARE = 1e-3
 _ENVELOPE_PROBLEM = (
     "The image keeps one sign and does not oscillate with depth, so it looks like an envelope or "
     "B-mode image. The ultrasound models need RF or IQ data."
@@ -45,34 +56,30 @@ def b_mode(rf: np.ndarray, *, dynamic_range: float = 50.0, peak: float | None = 
     return 20 * np.log10(np.maximum(relative, 10 ** (-dynamic_range / 20)))
 
 
-@pytree
-class MaskOperator:
-    """A x = mask · x."""
-
-    mask: Array
-
-    def forward(self, image: jax.Array) -> jax.Array:
-        return image * self.mask
-
-    def adjoint(self, data: jax.Array) -> jax.Array:
-        return data * self.mask
-
-
-@pytree
-class ProjectionOperator:
-    """A X = matrix @ X."""
-
-    matrix: Array
-
-    def forward(self, image: jax.Array) -> jax.Array:
-        return jax.numpy.matmul(self.matrix, image)
-
-    def adjoint(self, data: jax.Array) -> jax.Array:
-        return jax.numpy.matmul(self.matrix.T, data)
-
-
 class _RFScan(Scan):
     default_model = "speckle"
+
+    @abstractmethod
+    def echoes(self) -> Echoes: ...
+
+    @abstractmethod
+    def _site_operator(self, live: np.ndarray) -> SiteOperator: ...
+
+    def problem(self, *, remove_phase: bool = True) -> Problem:
+        echoes, parts = self.echoes(), 1 + np.iscomplexobj(self.data)
+        operator = self._site_operator(echoes.live)
+        rms = root_mean_square(echoes.data[np.broadcast_to(operator.measured, self.data.shape)])
+        scale = np.float64(rms / getattr(self, "gain", 1.0))
+        return Problem(
+            operator,
+            echoes.data / scale,
+            _NOISE_SHARE * (rms / scale) ** 2 / parts,
+            scale,
+            (2, *self.image_shape)[2 - parts :],
+            _offset=echoes.offset / scale,
+            _live=echoes.live,
+            _notes=echoes.notes,
+        )
 
     @property
     def value_name(self) -> str:
@@ -131,8 +138,13 @@ class RFSamples(_RFScan):
     def measured(self) -> np.ndarray:
         return self.mask
 
-    def operator(self) -> MaskOperator:
-        return MaskOperator(self.mask)
+    def operator(self) -> Mask:
+        return Mask(self.mask)
+
+    def _site_operator(self, live: np.ndarray) -> SiteOperator:
+        mask = self.mask & live
+        spectrum = np.full(mask.shape, mask.mean())
+        return SiteOperator(Mask(mask), mask, spectrum, 1.0 * mask, np.iscomplexobj(self.data))
 
     def direct_image(self) -> np.ndarray:
         return self.data
@@ -248,8 +260,15 @@ class RFProjections(_RFScan):
     def _pseudo_inverse(self) -> np.ndarray:
         return np.linalg.pinv(self.matrix)
 
-    def operator(self) -> ProjectionOperator:
-        return ProjectionOperator(self.matrix)
+    def operator(self) -> Projection:
+        return Projection(self.matrix)
+
+    def _site_operator(self, live: np.ndarray) -> SiteOperator:
+        spectrum, gain = (
+            np.tile((np.abs(rows) ** 2).sum(axis=0)[:, None], self.data.shape[1])
+            for rows in (np.fft.fft(self.matrix, norm="ortho"), self.matrix)
+        )
+        return SiteOperator(self.operator(), self.measured, spectrum, uneven(gain))
 
     def direct_image(self) -> np.ndarray:
         """The smallest image that fits the data: ΦᵀY when Φ's rows are orthonormal."""

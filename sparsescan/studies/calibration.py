@@ -1,11 +1,11 @@
 """Is the uncertainty honest? Simulation-based calibration, and coverage against a full scan."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy.stats
@@ -13,18 +13,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-from numpyro import handlers
 
 from sparsescan._pipeline import reconstruct
+from sparsescan._progress import progress_bar
 from sparsescan.diagnostics.draws import JointDraws, completed_draws, equal_tails
 from sparsescan.diagnostics.report.figures import Panel, panel_grid
-from sparsescan.errors import InputError, whole_number
+from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.fitting import Fit
 from sparsescan.inference.base import Settings
-from sparsescan.inference.engines.registry import resolve_model
-from sparsescan.inference.runner import progress_bar
-from sparsescan.models.base import BoundModel, Model, is_inferred
-from sparsescan.models.distributions.rescaled import Rescaled
+from sparsescan.inference.engines.registry import ModelLike, resolve_model
 from sparsescan.results.tree import group
 from sparsescan.scans.base import Scan, known_truth, require_scan
 
@@ -94,14 +91,14 @@ class Calibration:
 
 def calibrate(
     scan: Scan,
-    model: str | Model,
+    model: ModelLike,
     *,
     simulations: int = 100,
     seed: int = 0,
     progress: bool = True,
     **options: Any,
 ) -> Calibration:
-    """Simulation-based calibration (Talts et al., 2018) of a model with proper priors.
+    """Simulation-based calibration (Talts et al., 2018) of a model that can `simulate`.
 
     Scans are drawn from the prior and fitted. `scan` gives their shape and sampling, and the scale
     of any default prior. `options` go to every fit; the default is one chain.
@@ -110,60 +107,28 @@ def calibrate(
     settings = Settings.of(**{"num_chains": 1, "seed": seed, **options})
     if settings.method != "mcmc":
         raise InputError("calibration checks a sampler, so it needs method='mcmc'")
-    model = resolve_model(model)
-    bound = model.bind(scan)
-    if not hasattr(bound.model, "joint"):
-        raise InputError(
-            f"the model '{model.name}' has no proper prior on the image to simulate from; check it "
-            "against a full scan with coverage()"
-        )
-    frozen, rows = _with_frozen_priors(model, bound), []
+    # Default priors, the phase and the coils follow each scan. Here they stay those simulated from.
+    model, scan, rows = resolve_model(model), scan.calibrated(), []
+    if getattr(scan, "virtual_coils", None):
+        raise InputError("coil compression depends on the data; calibrate without virtual_coils")
+    bound = replace(model.bind(scan), offset=0.0)
+    phase = getattr(getattr(bound.model, "problem", None), "_phase", None)
     count = whole_number("simulations", simulations, 2)
     for index in progress_bar(progress, iterable=range(count), desc="calibrating", unit="fit"):
         rng = np.random.default_rng([seed, index])
-        truth, simulated = _simulate(scan, frozen, bound, rng)
-        tree = reconstruct(
-            simulated, frozen, replace(settings, seed=int(rng.integers(2**31))), progress=False
-        )
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            simulated, truth = model._simulate(bound, scan, rng)
+        fresh = replace(bound, model=bound.model.observing(simulated.white_data() / bound.scale))
+        seeded = replace(settings, seed=int(rng.integers(2**31)))
+        tree = reconstruct(simulated, model, seeded, progress=False, bound=fresh)
         if tree.attrs["cut_short"] != "no":
             raise KeyboardInterrupt
-        rows.append(_ranks(tree, simulated, truth, rng))
+        rows.append(_ranks(tree, simulated, truth, 1 if phase is None else phase, rng))
     return Calibration(pd.DataFrame(rows))
 
 
-def _with_frozen_priors(model: Model, bound: BoundModel) -> Model:
-    """Default priors follow each scan's scale. Here they must stay the ones simulated from."""
-    priors = {}
-    for name, setting in model.settings_of(bound.model).items():
-        if getattr(model, name) is None and is_inferred(setting) and model.unit_powers[name]:
-            priors[name] = Rescaled(setting, bound.scale ** model.unit_powers[name])
-    return replace(model, **priors)
-
-
-@jax.jit
-def _prior_draw(rng_key: jax.Array, density: Any) -> dict[str, jax.Array]:
-    sites = handlers.trace(handlers.seed(density.joint, rng_key)).get_trace(observed=False)
-    return {name: site["value"] for name, site in sites.items() if site["type"] != "plate"}
-
-
-def _simulate(
-    scan: Scan, model: Model, bound: BoundModel, rng: np.random.Generator
-) -> tuple[dict, Scan]:
-    with jax.enable_x64(True):
-        sites = jax.device_get(
-            _prior_draw(rng.integers(2**32, size=2, dtype=np.uint32), bound.model)
-        )
-    truth = {
-        name: value * bound.scale ** model.unit_powers.get(name, 0) for name, value in sites.items()
-    }
-    truth["image"] = sites["image"] * bound.scale
-    truth.setdefault("noise_variance", getattr(model, "noise_variance", None))
-    noise = scan.draw_measurement_noise(rng, truth["noise_variance"])
-    return truth, replace(scan, data=scan.measure(truth["image"]) + noise, truth=None)
-
-
 def _ranks(
-    tree: xr.DataTree, scan: Scan, truth: dict, rng: np.random.Generator
+    tree: xr.DataTree, scan: Scan, truth: dict, phase: Any, rng: np.random.Generator
 ) -> dict[str, float]:
     draws = JointDraws.of(tree).thinned(_RANKED_DRAWS)
     pixel = tuple(np.argwhere(scan.uncertain_pixels() | (scan.share >= 1))[0])
@@ -173,8 +138,8 @@ def _ranks(
         return np.array(
             [
                 image[pixel].real,
-                np.mean(np.abs(image) ** 2),
-                scan.log_likelihood(image, variance).sum(),
+                np.var(image / phase),  # about its mean, in which a prior may be flat
+                scan.log_likelihood(image, variance).sum() if variance else 0,
             ]
         )
 

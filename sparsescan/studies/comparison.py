@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sparsescan._pipeline import reconstruct
+from sparsescan._progress import progress_bar
 from sparsescan.diagnostics.data.checks import check_data
 from sparsescan.diagnostics.draws import JointDraws, best_image
 from sparsescan.diagnostics.inspection import data_problems
@@ -19,7 +20,6 @@ from sparsescan.diagnostics.report.pages import Section, Verdict, write_page
 from sparsescan.diagnostics.verdict import diagnose_run
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
 from sparsescan.inference.base import Settings
-from sparsescan.inference.runner import progress_bar
 from sparsescan.io.files import PathLike
 from sparsescan.results.descriptions import scan_from_tree
 from sparsescan.scans.base import Scan, normal_log_density, require_scan

@@ -5,16 +5,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import TypeAlias
 
-from sparsescan.errors import InputError
-from sparsescan.inference.engines.registry import NAMED_MODELS, resolve_model
-from sparsescan.models.base import Model, describe_distribution, is_inferred
+import numpy as np
 
-Models: TypeAlias = Iterable[str | Model] | Mapping[str, str | Model]
+from sparsescan.errors import InputError
+from sparsescan.inference.engines.registry import NAMED_MODELS, ModelLike, resolve_model
+from sparsescan.models.base import Model
+from sparsescan.models.hyperparameters import describe_distribution, is_inferred
+
+Models: TypeAlias = Iterable[ModelLike] | Mapping[str, ModelLike]
 
 
 def labelled_models(models: Models) -> dict[str, Model]:
     """A mapping's own keys; otherwise each name, with its arguments where names would clash."""
-    if isinstance(models, str | Model):
+    if isinstance(models, str | Model) or callable(models):
         raise InputError("models must be a list of names or model objects, not a single one")
     if isinstance(models, Mapping):
         return {str(label): resolve_model(model) for label, model in models.items()}
@@ -36,5 +39,5 @@ def _with_arguments(model: Model) -> str:
         if is_inferred(value):
             changed.append(f"{field.name}={describe_distribution(value)}")
         elif default is not None and value != getattr(default, field.name):
-            changed.append(f"{field.name}={value}")
+            changed.append(f"{field.name}={np.shape(value) or value}")
     return f"{model.name}({', '.join(changed)})" if changed else model.name

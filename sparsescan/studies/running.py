@@ -15,12 +15,12 @@ from threadpoolctl import threadpool_limits
 
 from sparsescan import baselines, metrics
 from sparsescan._pipeline import reconstruct
+from sparsescan._progress import progress_bar
 from sparsescan._threads import available_cores
 from sparsescan._version import __version__
 from sparsescan.diagnostics.draws import best_image, predictive_interval
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whole_number
-from sparsescan.inference.runner import progress_bar
 from sparsescan.io.files import PathLike, atomic_path, check_destination
 from sparsescan.io.tables import write_csv
 from sparsescan.results.files import write_result

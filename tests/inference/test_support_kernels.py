@@ -38,7 +38,8 @@ def problem(shape, is_complex):
     data = complex_normal(rng, shape) if is_complex else 1.3 * rng.normal(size=shape)
     mask = rng.random(shape) < 0.65
     length = int((1 + is_complex) * mask.sum()) + 2  # with padding
-    return BernoulliGaussianDensity(data * mask, mask, 0.25, -0.4, None, 2.5, 0.4, length)
+    settings = {"slab_variance": 2.5, "noise_variance": 0.4}
+    return BernoulliGaussianDensity(data * mask, mask, 0.25, -0.4, length, settings=settings)
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.booleans())
@@ -160,7 +161,7 @@ def test_gibbs_with_nuts_passes_the_joint_distribution_test(kernel):
         "slab_variance": dist.LogNormal(0.5, 0.4),
         "noise_variance": dist.LogNormal(-0.7, 0.4),
     }
-    density = replace(problem((3, 4), False), **priors)
+    density = replace(problem((3, 4), False), settings=priors)
 
     def model(data):
         return getattr(

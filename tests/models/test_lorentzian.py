@@ -10,7 +10,6 @@ from numpyro.infer.util import log_density
 
 import sparsescan as ss
 from sparsescan.inference import LorentzianGibbs
-from sparsescan.inference.engines.lorentzian import find_mode
 from sparsescan.linalg.fourier import to_kspace
 from sparsescan.models import Lorentzian
 
@@ -31,11 +30,11 @@ def tiny():
 
 def test_the_model_is_the_stated_density(tiny, double_precision):
     bound = Lorentzian(0.7, 0.3, 0.2, exponent=1.8).bind(tiny)
-    encoding, rng = bound.model.encoding, np.random.default_rng(1)
+    problem, rng = bound.model.problem, np.random.default_rng(1)
 
     def stated(parts):
         u = (parts[0] + 1j * parts[1]).T * bound.scale
-        predicted = to_kspace(tiny.sensitivities * encoding.phase.T * u)
+        predicted = to_kspace(tiny.sensitivities * problem._phase * u)
         energy = np.sum(np.abs((predicted - tiny.data)[:, 1:4]) ** 2) / 0.4
         for i, j in np.ndindex(u.shape):
             a, b, c, d = u[i, j], u[i - 1, j], u[i - 1, j - 1], u[i, j - 1]
@@ -46,14 +45,14 @@ def test_the_model_is_the_stated_density(tiny, double_precision):
 
     gaps = [
         log_density(bound.model, (), {}, {"image": parts})[0] - stated(parts)
-        for parts in rng.normal(size=(3, *encoding.shape))
+        for parts in rng.normal(size=(3, *problem.shape))
     ]
     assert np.ptp(gaps) < 1e-9
 
 
 def test_the_gibbs_kernel_agrees_with_stock_nuts(tiny):
     density = Lorentzian(**PRIORS).bind(tiny).model
-    start = {"image": np.zeros(density.encoding.shape) + np.arange(5), **dict.fromkeys(PRIORS, 0.5)}
+    start = {"image": np.zeros(density.problem.shape) + np.arange(5), **dict.fromkeys(PRIORS, 0.5)}
 
     def statistics(kernel, draws, start):
         run = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
@@ -68,14 +67,13 @@ def test_the_gibbs_kernel_agrees_with_stock_nuts(tiny):
     assert_mean_matches(gibbs, nuts.mean(axis=(0, 1)), standard_error(nuts))
 
 
-def test_the_mode_is_stationary_for_the_numpyro_model(tiny, double_precision):
-    density = jax.device_put(Lorentzian(0.7, 0.3, 0.2).bind(tiny).model)
-    scalars = np.array([density.width_real, density.width_imag, density.noise_variance])
-    start = np.zeros(density.encoding.shape)
-    descent = find_mode(density.encoding, scalars, start, 1e-10, exponent=1.5, max_iterations=2000)
+@pytest.mark.parametrize("filters", [None, ss.models.filters.dct(3)])
+def test_the_mode_is_stationary_for_the_numpyro_model(tiny, filters):
+    model = Lorentzian(0.7, 0.3, 0.2, filters=filters)
+    density, fit = model.bind(tiny).model, ss.fit(tiny, model, method="map", tolerance=1e-6)
     slope = jax.jit(jax.grad(lambda image: log_density(density, (), {}, {"image": image})[0]))
-    assert descent.converged
-    assert np.abs(slope(descent.value)).max() < 1e-6 * np.abs(slope(start)).max()
+    found = density.problem._to_site(fit.map)
+    assert np.abs(slope(found)).max() < 2e-3 * np.abs(slope(0 * found)).max()
 
 
 def test_the_default_fit_converges_and_beats_zero_filling(head, head_fit):

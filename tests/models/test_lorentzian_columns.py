@@ -32,7 +32,11 @@ def test_each_run_of_object_pixels_gives_its_first_pixel_and_its_differences(sca
 def test_the_descent_is_stationary_for_the_numpyro_model(head, double_precision):
     density = jax.device_put(LorentzianColumns().bind(head).model)
     descent = fill_columns(
-        density, density.width, density.noise_variance, 1e-9, phase_updates=0, max_iterations=3000
+        density,
+        *(density.settings[name] for name in ("width", "noise_variance")),
+        1e-9,
+        phase_updates=0,
+        max_iterations=3000,
     )
     slope = jax.jit(jax.grad(lambda omitted: log_density(density, (), {}, {"omitted": omitted})[0]))
     found = density.gaps(descent.value)

@@ -11,12 +11,9 @@ import scipy.optimize
 import scipy.special
 import scipy.stats
 from helpers import assert_mean_matches
-from numpyro.infer.util import log_density
 from spirals import NOISE_VARIANCE, SHAPE, penalised, small_scan, stacked_problem, unstacked
 
 import sparsescan as ss
-from sparsescan.inference.base import Settings
-from sparsescan.inference.engines.roughness import RoughnessEngine
 from sparsescan.models import Roughness
 from sparsescan.models.roughness import SCALARS
 from sparsescan.results.tree import values_of
@@ -123,20 +120,6 @@ def test_empirical_bayes_finds_the_marginal_mode():
     assert (np.abs(found - mode) < 0.75 * sd).all()
 
 
-def test_the_kernel_targets_the_numpyro_model(double_precision):
-    engine = RoughnessEngine(FREE, small_scan("fmri"), Settings())
-    posterior, rng = engine.plan().data, np.random.default_rng(0)
-
-    @jax.jit
-    def gap(logs, parts):
-        sites = dict(zip(SCALARS, jax.numpy.exp(logs), strict=True), image=parts)
-        stated = log_density(engine.density, (), {}, sites)[0] + logs.sum()
-        return stated - posterior.log_density(logs, posterior.sums(parts[0] + 1j * parts[1]))
-
-    gaps = [gap(rng.normal(-2, 1, 3), rng.standard_normal((2, *SHAPE))) for _ in range(4)]
-    assert np.ptp(gaps) < 0.01  # the segments' error, in energies of thousands
-
-
 def test_a_fit_is_saved_extended_and_reported(free_fit, tmp_path):
     loaded = ss.load(free_fit.save(tmp_path / "fit.nc"))
     np.testing.assert_array_equal(loaded.predict(), free_fit.predict())
@@ -182,5 +165,5 @@ def test_bad_input_names_its_cause():
     centre[4, 3] = True
     with pytest.raises(ss.InputError, match="centre of k-space was not measured"):
         ss.fit(scan.without(centre), FIXED)
-    with pytest.raises(ss.InputError, match="fits KSpace scans"):
-        ss.fit(small_scan("plain"), "lorentzian")
+    with pytest.raises(ss.InputError, match="fits KSpace or NonCartesianKSpace scans"):
+        ss.fit(ss.RFSamples(np.eye(4) - 0.3), "roughness")

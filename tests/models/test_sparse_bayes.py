@@ -62,7 +62,10 @@ def test_the_posterior_is_the_dense_gaussian(double_precision):
     np.testing.assert_allclose(posterior.sd().ravel(), np.sqrt(np.diag(covariance)))
     keys = jax.random.split(jax.random.key(0), 5000)
     draws = np.reshape(
-        jax.jit(jax.vmap(lambda key: posterior.deviation(key, matrix)))(keys), (1, 5000, 20)
+        jax.jit(
+            jax.vmap(lambda key: posterior.draw(key, matrix, np.zeros_like(posterior.variances)))
+        )(keys),
+        (1, 5000, 20),
     )
     assert_mean_matches(draws[..., :3, None] * draws[..., None, :], covariance[:3])
 

@@ -9,7 +9,6 @@ import scipy.fft
 from helpers import assert_mean_matches, complex_normal
 from jax.scipy.stats import multivariate_normal
 from numpyro import handlers
-from numpyro.infer.util import log_density
 
 import sparsescan as ss
 from sparsescan.inference.base import Settings
@@ -33,15 +32,15 @@ def tiny_scan(kind):
 
 
 def random_sites(density):
-    rng, prior = np.random.default_rng(1), density.prior
+    rng, prior = np.random.default_rng(1), density.bases
     sites = {"signal_variance": 1.3, "noise_variance": 0.2}
     # The phase is levelled, so only large weights bend it on so small an image.
     for name, size in {"spectrum": 0.5, "envelope": 0.5, "phase": 30, "background": 0.5}.items():
-        if (basis := getattr(prior, f"{name}_basis")) is not None:
+        if (basis := getattr(prior, name)) is not None:
             sites[f"{name}_weights"] = size * rng.normal(size=[b.shape[1] for b in basis])
-    if prior.background_basis is not None:
+    if prior.background is not None:
         sites["background_variance"] = 0.4
-        assert handlers.substitute(density.texture, sites)().phase.std() > 0.2
+        assert density.texture(sites).phase.std() > 0.2
     return sites
 
 
@@ -51,16 +50,16 @@ def real_parts(values):
 
 def dense_maps(density, scan, sites):
     """From the joint form: the matrices that take unit white noise to the image and to the data."""
-    parts = 1 + density.is_complex
+    parts = 1 + density.view.is_complex
 
     def simulate(white):
-        values = sites | {"white": white.reshape(density.white_shape)}
+        values = sites | {"white": white.reshape(density.view.white_shape)}
         image = handlers.trace(handlers.substitute(density.joint, values)).get_trace()["image"][
             "value"
         ]
         return real_parts(image.ravel()), real_parts(scan.operator().forward(image)[scan.measured])
 
-    to_image, to_data = jax.jacfwd(simulate)(np.zeros(np.prod(density.white_shape)))
+    to_image, to_data = jax.jacfwd(simulate)(np.zeros(np.prod(density.view.white_shape)))
     noise = sites["noise_variance"] / parts * np.eye(len(to_data))
     return to_image, to_data, to_data @ to_data.T + noise
 
@@ -75,9 +74,7 @@ def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double
         return multivariate_normal.logpdf(data, 0 * data, dense_maps(density, scan, sites)[2])
 
     def marginal(sites):
-        return (
-            log_density(density, (), {}, sites)[0] - log_density(density.texture, (), {}, sites)[0]
-        )
+        return density.view.log_density(density.data, density.texture(sites))
 
     found, expected = (
         jax.tree.leaves(jax.jit(jax.value_and_grad(f))(sites)) for f in (marginal, dense)
@@ -88,7 +85,11 @@ def test_the_marginal_form_and_the_image_draws_match_the_joint_form(kind, double
     to_image, to_data, covariance = jax.jit(lambda: dense_maps(density, scan, sites))()
     gain = to_image @ np.linalg.solve(covariance, to_data).T
     variance = np.sum(to_image * (to_image - gain @ to_data), axis=1)
-    near = Neighbourhoods.of(density.mask, density.is_complex) if hasattr(density, "mask") else None
+    near = (
+        Neighbourhoods.of(density.view.mask, density.view.is_complex)
+        if hasattr(density.view, "mask")
+        else None
+    )
     solver = SpeckleData(density, None, 1e-8, 200, near)
     keys = jax.random.split(jax.random.PRNGKey(0), 3001)
     stack = conditional_images(keys, 1.0 * (np.arange(3001) > 0), sites, solver)
@@ -104,14 +105,16 @@ def test_with_no_phase_the_covariance_is_that_of_the_stationary_spectra(kind, do
     scan = tiny_scan(kind)
     density = jax.device_put(Speckle().bind(scan).model)
     sites = random_sites(density)
-    texture = handlers.substitute(density.texture, sites)()._replace(phase=None)
+    texture = density.texture(sites)._replace(phase=None)
     impulse = np.zeros_like(density.data)
     impulse[0, 0] = 1
     rows, columns = impulse.shape
     expected = texture.envelope * np.fft.ifft2(texture.spectrum)[:rows, :columns]
     expected = np.array(expected * texture.envelope[0, 0])
     expected[:, :1] += np.fft.ifft(texture.background, axis=0)[:rows]
-    np.testing.assert_allclose(density.image_covariance(texture)(impulse), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        density.view.image_covariance(texture)(impulse), expected, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -195,7 +198,7 @@ def test_settings_that_cannot_apply_are_refused():
 
 
 def test_pilots_move_the_whitening_from_a_centre_far_from_the_bulk(steered, double_precision):
-    engine = SpeckleEngine(Speckle(), steered, Settings())
+    engine = SpeckleEngine(Speckle(), steered, Settings(), Speckle().bind(steered))
     mode = engine._mode.coordinates
     is_noise = mode.places_of("noise_variance")
     wrong = replace(mode, centre=mode.centre - 5 * is_noise)

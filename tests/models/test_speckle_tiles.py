@@ -8,7 +8,7 @@ import scipy.linalg
 from helpers import assert_mean_matches, complex_normal
 from jax.scipy.stats import multivariate_normal
 from numpyro import handlers
-from numpyro.infer.util import log_density
+from numpyro.infer.util import compute_log_probs, log_density
 
 import sparsescan as ss
 from sparsescan.linalg.vecchia import Neighbourhoods
@@ -62,7 +62,7 @@ def data_covariance(numbers, is_complex, texture):
 
 
 def prior_sites(density):
-    sites = jax.jit(lambda: latent_values(handlers.seed(density.texture, 0)))()
+    sites = jax.jit(lambda: latent_values(handlers.seed(density, 0)))()
     return sites | {"signal_variance": 1.3, "noise_variance": 0.05, "background_variance": 0.2}
 
 
@@ -81,13 +81,13 @@ def test_the_likelihood_and_its_gradient_are_the_sums_of_dense_tiles(scan, doubl
     assert sorted(np.hstack(tiles).T.tolist()) == live_numbers(scan, scan.mask).T.tolist()
 
     def dense(sites):
-        texture, total = handlers.substitute(density.texture, sites)(), 0
+        texture, total = density.texture(sites), 0
         for size in {tile.shape[1] for tile in tiles}:
             numbers = np.stack([tile for tile in tiles if tile.shape[1] == size], axis=1)
             data = values_at(scan.data / bound.scale, numbers)
             covariances = data_covariance(numbers, is_complex, texture)
             total += multivariate_normal.logpdf(data, np.zeros(size), covariances).sum()
-        return total + log_density(density.texture, (), {}, sites)[0]
+        return total + sum(compute_log_probs(density, (), {}, sites)[0][name] for name in sites)
 
     sites = prior_sites(density)
     value, gradient = jax.jit(jax.value_and_grad(lambda s: log_density(density, (), {}, s)[0]))(
@@ -101,15 +101,18 @@ def test_the_likelihood_and_its_gradient_are_the_sums_of_dense_tiles(scan, doubl
 
 def test_the_preconditioner_is_the_sum_of_dense_conditionals(scan, double_precision):
     density, is_complex = Speckle().bind(scan).model, np.iscomplexobj(scan.data)
-    near, shape = Neighbourhoods.of(density.mask, is_complex), (1 + is_complex, *scan.image_shape)
+    near, shape = (
+        Neighbourhoods.of(density.view.mask, is_complex),
+        (1 + is_complex, *scan.image_shape),
+    )
     assert near.count > 1
-    residual = scan.data * density.mask
+    residual = scan.data * density.view.mask
 
     @jax.jit
     def preconditioned(density, near, sites):
-        texture = handlers.substitute(density.texture, sites)()
-        tables, amplitude = density.lag_tables(texture), texture.amplitude()
-        return near.preconditioner(tables, density.field_shape, amplitude, shape[0])(
+        texture = density.texture(sites)
+        tables, amplitude = density.view.lag_tables(texture), texture.amplitude()
+        return near.preconditioner(tables, density.view.field_shape, amplitude, shape[0])(
             residual
         ), texture
 

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 import sparsescan as ss
 from sparsescan.linalg.fourier import to_image, to_kspace
-from sparsescan.operators.encoding import Encoding
 from sparsescan.scans.calibration.noise import estimate_noise_profile
 
 SHAPES = [(6, 6), (5, 7), (8, 3)]
@@ -34,26 +33,6 @@ def test_the_coil_operator_has_its_adjoint(double_precision):
     data, maps = complex_normal(rng, (2, 3, 5, 7))
     scan = ss.KSpace(data, rng.random((5, 7)) < 0.5, sensitivities=maps)
     assert_adjoint(scan.operator(), complex_normal(rng, (5, 7)), data)
-
-
-@pytest.mark.parametrize("pattern", ["rows", "columns", "points"])
-def test_the_fast_layout_gives_the_same_misfit_and_gradient(pattern, double_precision):
-    rng = np.random.default_rng(2)
-    shape = (5, 6)
-    mask = rng.random({"rows": (5, 1), "columns": (1, 6), "points": shape}[pattern]) < 0.6
-    mask = np.broadcast_to(mask, shape)
-    data, maps = complex_normal(rng, (2, 2, *shape))
-    phase, image = np.exp(1j * rng.normal(size=shape)), complex_normal(rng, shape)
-    encoding = Encoding.of(data * mask, mask, maps, phase)
-    own = image.T if encoding.transposed else image
-    residual = encoding.residual(np.stack([own.real, own.imag]))
-    expected = mask * (to_kspace(maps * phase * image) - data)
-    assert len(encoding.axes) == (2 if pattern == "points" else 1)
-    np.testing.assert_allclose(np.linalg.norm(residual), np.linalg.norm(expected))
-    gradient = (maps.conj() * to_image(expected)).sum(axis=0)
-    np.testing.assert_allclose(
-        encoding.scan_image(encoding.adjoint(residual)), gradient, atol=1e-12
-    )
 
 
 @given(st.integers(16, 300), st.floats(0.25, 1), st.integers(0, 100))

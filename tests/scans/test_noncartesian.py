@@ -31,7 +31,7 @@ def test_operator_and_its_gram_equal_the_explicit_sum(kind, double_precision):
     columns = np.array([gram.column(*pixel).ravel() for pixel in np.ndindex(SHAPE)]).T
     assert relative_error(columns, dense) < 1e-6
     assert relative_error(gram.block(np.argwhere(np.ones(SHAPE))), dense) < 1e-6
-    applied = gram.convolution()(image)
+    applied = gram.convolution().normal(image)
     assert relative_error(applied.ravel(), dense @ image.ravel()) < 1e-6
     for gain in (gram.gain, scan.operator().gain()):
         assert relative_error(gain.ravel(), np.diag(dense)) < NEGLIGIBLE_ERROR

@@ -2,6 +2,7 @@ import os
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.signal
@@ -17,10 +18,14 @@ from sparsescan.studies.calibration import _outlyingness
 RNG = np.random.default_rng(0)
 SAMPLES = ss.RFSamples(RNG.normal(size=(4, 5)), ss.scans.uniform_samples((4, 5), 0.6))
 PROJECTIONS = ss.RFProjections(RNG.normal(size=(3, 4)), ss.scans.projection_matrix(6, 0.5))
+KSPACE = ss.KSpace(RNG.normal(size=(6, 5)), [0, 0, 1, 1, 1, 0], noise_covariance=0.01)
+WIDTHS = dist.LogNormal(-1.5, 0.4), dist.LogNormal(-2.5, 0.4)
 RUN = {"num_warmup": 30, "progress": False}
 # Chains are long enough that the draws ranked are nearly independent. The fewer values a sampler
 # has to pool, the more simulations it needs to expose a spread that is 20% too narrow.
 SAMPLERS = {
+    "lorentzian": (KSPACE, ss.models.Lorentzian(*WIDTHS), {"simulations": 60, "num_samples": 160}),
+    "roughness": (KSPACE, "roughness", {"simulations": 60, "num_samples": 120}),
     "speckle-samples": (SAMPLES, "speckle", {"simulations": 30, "num_samples": 60}),
     "speckle-projections": (PROJECTIONS, "speckle", {"simulations": 60, "num_samples": 80}),
     "sbl": (PROJECTIONS, "sbl", {"simulations": 80, "num_samples": 120}),
@@ -50,8 +55,12 @@ def test_a_sampler_with_a_fifth_too_little_spread_fails(monkeypatch):
         return calibrate(PROJECTIONS, SparseBayes(1.0, 0.3, 0.5), **options)
 
     assert calibrated().ok
-    deviation = EchoPosterior.deviation
-    monkeypatch.setattr(EchoPosterior, "deviation", lambda *arguments: 0.8 * deviation(*arguments))
+    draw = EchoPosterior.draw
+
+    def narrow(posterior, key, matrix, data):
+        return 0.8 * draw(posterior, key, matrix, data) + 0.2 * posterior.mean(data)
+
+    monkeypatch.setattr(EchoPosterior, "draw", narrow)
     jax.clear_caches()
     try:
         result = calibrated()
@@ -96,6 +105,6 @@ def test_correlated_draws_do_not_make_the_truth_look_outlying():
     assert_mean_matches(ranks[None], 0.5)
 
 
-def test_an_improper_prior_is_refused(head):
+def test_a_model_that_cannot_be_simulated_is_refused(head):
     with pytest.raises(ValueError, match="no proper prior"):
-        calibrate(head, "lorentzian")
+        calibrate(head, ss.models.Custom(lambda operator, data: None))

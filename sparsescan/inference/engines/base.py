@@ -10,7 +10,8 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.inference.base import Plan, Settings, Values
 from sparsescan.inference.chain import Chain
-from sparsescan.models.base import Model, is_inferred
+from sparsescan.models.base import BoundModel, Model
+from sparsescan.models.hyperparameters import is_inferred
 from sparsescan.scans.base import Scan
 
 _GAUSSIAN_DRAW_PIXELS = 2**19
@@ -26,6 +27,7 @@ class Estimate:
         parameters: The values learned, at which `image` is the mode.
         draws: Where the image is Gaussian given `parameters`: draws from it, (draw, row, column).
         sd: Where that Gaussian's standard deviation is known exactly.
+        is_mean: Whether `image` is the posterior mean too.
         maps: Further maps and curves; one named `x_sd` is the uncertainty of `x`.
     """
 
@@ -38,6 +40,7 @@ class Estimate:
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
+    is_mean: bool = False
 
 
 class Engine(ABC):
@@ -45,10 +48,10 @@ class Engine(ABC):
 
     #: The names that `fit(kernel=...)` accepts.
     kernels: ClassVar[tuple[str, ...]] = ("nuts",)
-    #: Whether JAX runs in float64 for the whole fit. FFT loops are quicker without.
-    double_precision: ClassVar[bool] = False
+    #: Whether JAX may use float64 during the fit.
+    double_precision: ClassVar[bool] = True
 
-    def __init__(self, model: Model, scan: Scan, settings: Settings) -> None:
+    def __init__(self, model: Model, scan: Scan, settings: Settings, bound: BoundModel) -> None:
         if settings.kernel not in (None, *self.kernels):
             raise InputError(
                 f"the model '{model.name}' has no kernel {settings.kernel!r}; choose from "
@@ -57,8 +60,8 @@ class Engine(ABC):
         self.model: Any = model
         self.scan: Any = scan
         self.settings = settings
-        self.bound = model.bind(scan)
-        self.density = self.bound.model
+        self.bound = bound
+        self.density: Any = bound.model
 
     @abstractmethod
     def optimise(self) -> Estimate:
@@ -89,9 +92,12 @@ class Engine(ABC):
 
     def unit(self, name: str) -> float:
         """What a value in the model's units is multiplied by, to give the input's units."""
-        return self.bound.scale ** self.model.unit_powers.get(name, 0)
+        return self.bound.units.get(name, 1.0)
 
     def fixed(self) -> Values:
         """The hyperparameters that are not inferred, in the model's units."""
-        settings = self.model.settings_of(self.density)
+        settings = self.density.settings
         return {name: np.asarray(v, float) for name, v in settings.items() if not is_inferred(v)}
+
+    def describe(self) -> list[str]:
+        return self.model.describe(self.bound)

@@ -13,11 +13,12 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import Gibbs
 from numpyro.infer.util import log_density
 
+from sparsescan._compiling import jit_for_few_calls
 from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Settings, Values
 from sparsescan.inference.chain import Chain, parameter_means
-from sparsescan.inference.compiling import jit_for_few_calls
 from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.engines.speckle import SpeckleEngine
+from sparsescan.inference.kernels.block import trace_sites
 from sparsescan.inference.kernels.collapsed_gibbs import (
     CollapsedNUTS,
     CollapsedSupportGibbs,
@@ -27,11 +28,13 @@ from sparsescan.inference.kernels.collapsed_gibbs import (
 from sparsescan.inference.kernels.fft_gibbs import FFTSupportGibbs, image_given_support
 from sparsescan.inference.kernels.nuts import SteadyNUTS, nuts_stats, unconstrained
 from sparsescan.inference.runner import pilot_chains
-from sparsescan.linalg.sample_points import filtered, white_noise
-from sparsescan.models.base import inside_support, is_inferred
+from sparsescan.linalg.perturb import perturb_and_solve
+from sparsescan.linalg.sample_points import filtered
+from sparsescan.linalg.solvers import Solution
 from sparsescan.models.bernoulli_gaussian import BernoulliGaussianDensity
 from sparsescan.models.distributions.ising import lattice
-from sparsescan.models.distributions.sparse_spectrum import MarginalSamples, SparseSpectrum
+from sparsescan.models.distributions.sparse_spectrum import SparseSpectrum
+from sparsescan.models.hyperparameters import inside_support, is_inferred
 from sparsescan.models.speckle import Speckle
 
 _SCALARS = ("slab_variance", "noise_variance", "weight")
@@ -40,17 +43,16 @@ _COLLAPSED_WORK = 3e8
 _START_POWERS = (0.86, 0.98, 0.92, 0.96)
 _SMALLEST_FOR_SPECKLE = 33 * 33
 _PILOT_STEPS = 40
-# Passes and draws, up to each count of measured reals. More samples make a flip rarer and a step
-# dearer, but pin the support down in fewer steps.
-_COLLAPSED_RUNS = {128: (10, 600), 256: (16, 450), np.inf: (32, 270)}
+# More measurements make a flip rarer, and the fixed cost of a step higher: so more passes.
+_MEASUREMENTS_IN_PASS, _FEWEST_PASSES, _MOST_PASSES = 12, 10, 32
 
 
 def _inferred(density: BernoulliGaussianDensity) -> list[str]:
-    return [name for name in _SCALARS if is_inferred(getattr(density, name))]
+    return [name for name in _SCALARS if is_inferred(density.settings.get(name))]
 
 
 def _scalars(z: Values, density: BernoulliGaussianDensity) -> Values:
-    return {name: biject_to(getattr(density, name).support)(z[name]) for name in _inferred(density)}
+    return {name: biject_to(density.settings[name].support)(z[name]) for name in _inferred(density)}
 
 
 @dataclass(frozen=True)
@@ -110,24 +112,23 @@ class _CollapsedSampler(_SupportSampler):
         return self._record(state, data.marginal, data)
 
     def image(self, rng_key: jax.Array, state: Any, data: BernoulliGaussianDensity) -> ImageDraw:
-        scalars, active = _scalars(state.z, data), state.z["support"]
-        slab, noise = (scalars.get(name, getattr(data, name)) for name in _SCALARS[:2])
-        samples = MarginalSamples(
-            active, slab, noise, data.mask, is_complex=data.is_complex, length=data.length
-        )
+        values = _scalars(state.z, data) | {"support": state.z["support"]}
+        samples = trace_sites(data.marginal, values)["samples"]["fn"]
         root, points = samples.cholesky(), samples.points
+        prior = SparseSpectrum(samples.active, samples.slab_variance, is_complex=data.is_complex)
 
-        def explain(residual: jax.Array) -> jax.Array:
+        def explain(residual: jax.Array) -> Solution:
             weights = cho_solve((root, True), points.take(residual)) / (1 + data.is_complex)
-            return filtered(points.put(weights, data.data), slab * active)
+            gains = samples.slab_variance * samples.active
+            return Solution(filtered(points.put(weights, data.data), gains))
 
         image_key, noise_key = jax.random.split(rng_key)
-        prior = SparseSpectrum(active, slab, is_complex=data.is_complex).sample(image_key)
-        simulated = prior + jnp.sqrt(noise) * white_noise(noise_key, prior.shape, data.is_complex)
-        mean = explain(data.data)
-        return ImageDraw(
-            mean + prior - explain(simulated), _support_maps(state), mean, jnp.isfinite(root).all()
+        image = prior.sample(image_key)
+        draw = perturb_and_solve(
+            noise_key, image, data.data - image, samples.noise_variance, explain
         )
+        mean = explain(data.data).value
+        return ImageDraw(draw.value, _support_maps(state), mean, jnp.isfinite(root).all())
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,6 @@ def _conditional_mean(
 
 class BernoulliGaussianEngine(Engine):
     kernels = ("collapsed", "fft")
-    double_precision = True
     density: BernoulliGaussianDensity
 
     @cached_property
@@ -179,24 +179,16 @@ class BernoulliGaussianEngine(Engine):
 
     def plan(self) -> Plan:
         if self._kernel == "collapsed":
-            most = min(count for count in _COLLAPSED_RUNS if self.density.length <= count)
-            passes, draws = _COLLAPSED_RUNS[most]
-            return Plan(
-                _CollapsedSampler(passes),
-                self.density,
-                self._start,
-                "collapsed",
-                30,
-                draws,
-                image_every=2,
-            )
-        sampler = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
+            passes = self.density.length // _MEASUREMENTS_IN_PASS
+            sampler = _CollapsedSampler(int(np.clip(passes, _FEWEST_PASSES, _MOST_PASSES)))
+            return Plan(sampler, self.density, self._start, "collapsed", image_every=2)
+        fft = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
         density = replace(self.density, length=0)  # unused here, and would force a compile per mask
         notes = (
             "Each chain starts from a support of its own size, cut from a smooth estimate of the "
             "spectrum. On frames the support moves slowly, so the start shapes the result.",
         )
-        return Plan(sampler, density, self._start, "fft", 50, 150, notes=notes)
+        return Plan(fft, density, self._start, "fft", notes=notes)
 
     def optimise(self) -> Estimate:
         steps = self.settings.num_samples or _PILOT_STEPS
@@ -246,7 +238,9 @@ class BernoulliGaussianEngine(Engine):
             return scipy.ndimage.gaussian_filter(np.abs(np.fft.fft2(data)) ** 2, 1.5, mode="wrap")
         # Skipped lines alias the periodogram, and a chain started on an alias stays there.
         # With no phase, the spectrum is the whole image's, and not a local one.
-        return SpeckleEngine(Speckle(phase_sd=0), self.scan, Settings("map")).spectrum(data.shape)
+        model = Speckle(phase_sd=0)
+        engine = SpeckleEngine(model, self.scan, Settings("map"), model.bind(self.scan))
+        return engine.spectrum(data.shape)
 
     def _start(self, index: int, rng: np.random.Generator) -> Values:
         density = self.density
@@ -271,7 +265,7 @@ class BernoulliGaussianEngine(Engine):
         }
         start: Values = {"support": support.astype(np.int32)}
         for name in _inferred(density):
-            prior = getattr(density, name)
+            prior = density.settings[name]
             start[name] = unconstrained(prior, inside_support(prior, guesses[name], rng))
         if self._kernel == "fft":
             start["image"] = np.zeros_like(density.data)  # the first step draws it

@@ -13,8 +13,9 @@ from sparsescan.inference.chain import Chain
 from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.kernels.nuts import Whitened, WhitenedNUTS, unconstrained
 from sparsescan.inference.optimise.laplace import Affine
+from sparsescan.linalg.circulant import as_complex, as_parts
 from sparsescan.linalg.solvers import Descent, minimise_cg
-from sparsescan.models.base import inside_support, is_inferred
+from sparsescan.models.hyperparameters import inside_support, is_inferred
 from sparsescan.models.lorentzian_columns import ColumnsDensity, LorentzianColumns
 
 _LINE_SEARCH_STEPS = 3
@@ -34,22 +35,21 @@ def fill_columns(
     max_iterations: int,
 ) -> Descent:
     """Minimise over the omitted samples. The descent's context is the final phase map."""
-    samples, omitted = density.encoding.samples, 1 - density.encoding.mask
-    axes = density.encoding.axes
+    samples, omitted, axes = density.samples, 1 - density.operator.pattern, density.operator.axes
     axis = -1 if len(axes) == 1 else None  # with whole rows missing, the columns are independent
 
     def gradient(filling: jax.Array, phase: jax.Array) -> tuple[jax.Array, jax.Array]:
-        encoding = density.with_phase(phase).encoding
-        slope = jax.grad(density.energy)(encoding.adjoint(samples + filling), width, variance)
-        projected = omitted * encoding.transform(slope)
+        phased = density.with_phase(phase)
+        slope = jax.grad(density.energy)(phased.parts(filling), width, variance)
+        projected = omitted * phased.operator.transform(as_complex(slope))
         return projected, projected
 
     def line_search(
         filling: jax.Array, direction: jax.Array, _: Any, phase: jax.Array
     ) -> jax.Array:
         """Minimise quadratic upper bounds in turn, which stops at the nearest minimum."""
-        encoding = density.with_phase(phase).encoding
-        image, move = encoding.adjoint(samples + filling), encoding.adjoint(direction)
+        phased = density.with_phase(phase)
+        image, move = phased.parts(filling), as_parts(phased.operator.back_project(direction))
         steps, moved_steps = density.steps(image[0]), density.steps(move[0])
         total = partial(jnp.sum, axis=axis, keepdims=True)
         outside = 1 - density.inside
@@ -83,7 +83,7 @@ def fill_columns(
         zeros,
         tolerance=tolerance,
         max_iterations=max_iterations,
-        context=renew_phase(jnp.array(0), zeros, jnp.asarray(density.encoding.phase)),
+        context=renew_phase(jnp.array(0), zeros, jnp.asarray(density.operator.sensitivities)),
         update=renew_phase,
         axis=axis,
     )
@@ -94,11 +94,12 @@ class _NUTSSampler(WhitenedNUTS):
     image_sites = ("omitted",)
 
     def image(self, rng_key: jax.Array, state: Any, data: Whitened) -> ImageDraw:
-        parts = data.density.image(data.unwhiten(state.z)["omitted"])
-        return ImageDraw(data.density.encoding.scan_image(parts))
+        parts = data.density.parts(data.density.fill(data.unwhiten(state.z)["omitted"]))
+        return ImageDraw(data.density.scan_image(parts))
 
 
 class ColumnsEngine(Engine):
+    double_precision = False
     density: ColumnsDensity
     model: LorentzianColumns
 
@@ -117,22 +118,19 @@ class ColumnsEngine(Engine):
         centres: Values = {"omitted": np.asarray(density.gaps(descent.value))}
         information = {"omitted": np.full(centres["omitted"].size, curvature)}
         for name, value in values.items():
-            if is_inferred(getattr(density, name)):
-                centres[name] = unconstrained(getattr(density, name), value)
+            if is_inferred(density.settings[name]):
+                centres[name] = unconstrained(density.settings[name], value)
                 information[name] = density.inside.size
         coordinates = Affine.of(centres, information)
         data = Whitened(density, coordinates)
-        return Plan(_NUTSSampler(step_size=0.1), data, coordinates.scatter, "nuts", 150, 300)
+        return Plan(_NUTSSampler(step_size=0.1), data, coordinates.scatter, "nuts")
 
     @cached_property
     def _published_values(self) -> Values:
         """The fixed values, and the paper's estimates for those that have a prior."""
-        published = LorentzianColumns().bind(self.scan).model if len(self.fixed()) < 2 else None
-        rng = np.random.default_rng(self.settings.seed)
-        return {
-            name: inside_support(getattr(self.density, name), getattr(published, name, 1.0), rng)
-            for name in self.model.unit_powers
-        }
+        rng, published = np.random.default_rng(self.settings.seed), self.density.published
+        settings = self.density.settings
+        return {name: inside_support(settings[name], published[name], rng) for name in published}
 
     def _solve(self, values: Values) -> tuple[Descent, bool]:
         """The descent, and whether it updated the phase."""
@@ -149,8 +147,7 @@ class ColumnsEngine(Engine):
 
         update = self.model.phase_update
         if update is None:
-            parts = self.density.encoding.adjoint(self.density.encoding.samples)
-            update = self._imaginary_sigmas(parts, values) > _POOR_PHASE_SIGMAS
+            update = self._imaginary_sigmas(self.density.parts(0), values) > _POOR_PHASE_SIGMAS
         return descend(bool(update)), bool(update)
 
     def _imaginary_sigmas(self, parts: jax.Array, values: Values) -> float:
@@ -160,8 +157,8 @@ class ColumnsEngine(Engine):
 
     def _estimate(self, values: Values) -> Estimate:
         descent, updated = self._solve(values)
-        encoding = self.density.with_phase(descent.context).encoding
-        parts = encoding.adjoint(encoding.samples + descent.value)
+        phased = self.density.with_phase(descent.context)
+        parts = phased.parts(descent.value)
         sigmas = self._imaginary_sigmas(parts, values)
         problems = []
         if sigmas > _POOR_PHASE_SIGMAS:
@@ -172,7 +169,7 @@ class ColumnsEngine(Engine):
                 f"{cure}the 'lorentzian' model."
             )
         return Estimate(
-            np.asarray(encoding.scan_image(parts)),
+            np.asarray(phased.scan_image(parts)),
             bool(descent.converged),
             descent.trace(),
             notes=("The phase map was updated as the gaps were filled.",) if updated else (),

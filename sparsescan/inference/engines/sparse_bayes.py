@@ -1,24 +1,27 @@
 """Inference for sparse Bayesian learning: T-MSBL, or NUTS with the echoes integrated out."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
+from sparsescan._compiling import traced_alone
 from sparsescan._pytree import Array
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engines.base import Engine, Estimate
-from sparsescan.inference.kernels.nuts import WhitenedNUTS, unconstrained
+from sparsescan.inference.kernels.nuts import Whitened, WhitenedNUTS, unconstrained
 from sparsescan.inference.optimise import tmsbl
 from sparsescan.inference.optimise.laplace import Affine, find_mode
 from sparsescan.inference.optimise.softened import SPREAD, Softened, inverse_softplus
 from sparsescan.linalg.kronecker import ar1_matrix
-from sparsescan.models.base import inside_support, is_inferred
+from sparsescan.linalg.perturb import perturb_and_solve
+from sparsescan.linalg.solvers import Solution
+from sparsescan.models.hyperparameters import inside_support, is_inferred
 from sparsescan.models.sparse_bayes import SOURCE_LOG_SD, SparseBayesDensity
 
 _NAMES = ("source_variance", "correlation", "noise_variance")
@@ -61,51 +64,36 @@ class EchoPosterior(NamedTuple):
         rotated = jnp.maximum(self.sources[:, None] * self.line_variances - explained, 0)
         return jnp.sqrt(rotated @ self.line_vectors.T**2)
 
-    def deviation(self, rng_key: jax.Array, matrix: Array) -> jax.Array:
-        """A draw less the mean: a prior draw less what its own measurements would tell."""
+    def draw(self, rng_key: jax.Array, matrix: Array, data: Array) -> jax.Array:
         image_key, noise_key = jax.random.split(rng_key)
         white = jax.random.normal(image_key, (len(self.sources), len(self.line_variances)))
         image = jnp.sqrt(self.sources[:, None] * self.line_variances) * white @ self.line_vectors.T
-        noise = jnp.sqrt(self.noise) * jax.random.normal(noise_key, self.variances.shape)
-        return image - self.mean(matrix @ image + noise)
 
+        def explain(residual: jax.Array) -> Solution:
+            return Solution(self.mean(residual))
 
-class _Data(NamedTuple):
-    """`placement` is (live line, line), and puts the live lines back among the dead ones."""
-
-    density: SparseBayesDensity
-    unwhiten: Any
-    placement: Array
+        return perturb_and_solve(noise_key, image, data - matrix @ image, self.noise, explain).value
 
 
 def _posterior(density: SparseBayesDensity, values: Values) -> EchoPosterior:
-    sources, correlation, noise = (values.get(name, getattr(density, name)) for name in _NAMES)
-    sources = jnp.broadcast_to(sources, density.matrix.shape[1])
-    return EchoPosterior.of(
-        density.matrix, sources, ar1_matrix(correlation, density.data.shape[1]), noise
-    )
+    trace = handlers.trace(handlers.substitute(density, values)).get_trace()
+    matrix, sources, correlation, noise = trace["samples"]["fn"].terms
+    return EchoPosterior.of(matrix, sources, ar1_matrix(correlation, density.data.shape[1]), noise)
 
 
 @dataclass(frozen=True)
 class _Sampler(WhitenedNUTS):
-    def image(self, rng_key: jax.Array, state: Any, data: _Data) -> ImageDraw:
-        posterior = _posterior(data.density, self.sites(state, data))
-        mean = posterior.mean(data.density.data)
-        draw = mean + posterior.deviation(rng_key, data.density.matrix)
+    def image(self, rng_key: jax.Array, state: Any, data: Whitened) -> ImageDraw:
+        density = data.density
+        posterior = _posterior(density, self.sites(state, data))
+        draw = posterior.draw(rng_key, density.matrix, density.data) @ density.placement
+        mean = posterior.mean(density.data) @ density.placement
         maps = {"source_db": 10 * jnp.log10(posterior.sources)}
-        return ImageDraw(
-            draw @ data.placement, maps, mean @ data.placement, jnp.isfinite(draw).all()
-        )
+        return ImageDraw(draw, maps, mean, jnp.isfinite(draw).all())
 
 
 class SparseBayesEngine(Engine):
-    double_precision = True
     density: SparseBayesDensity
-
-    @cached_property
-    def _placement(self) -> np.ndarray:
-        live = self.scan.echoes().live[0]
-        return np.eye(len(live))[live]
 
     def optimise(self) -> Estimate:
         density, fixed = self.density, self.fixed()
@@ -114,7 +102,7 @@ class SparseBayesEngine(Engine):
             density, learned.sources, learned.line_covariance, np.float64(learned.noise)
         )
         keys = [self.draw_key(index) for index in range(self.num_gaussian_draws)]
-        draws = np.array([mean + _deviation(posterior, key, density.matrix) for key in keys])
+        draws = np.array([_draw(posterior, key, density.matrix, density.data) for key in keys])
         # T-MSBL scales B to a Frobenius norm of 1; γ is reported for a mean diagonal of 1.
         spreads = np.sqrt(np.diag(learned.line_covariance))
         sources = learned.sources * np.mean(spreads**2)
@@ -123,12 +111,12 @@ class SparseBayesEngine(Engine):
             maps["line_correlation"] = learned.line_covariance / np.outer(spreads, spreads)
         failure = "A Cholesky factor failed and ended the iteration. Fix a larger noise_variance."
         return Estimate(
-            np.asarray(mean) @ self._placement,
+            np.asarray(mean) @ self.density.placement,
             learned.converged,
             learned.trace,
             {"source_variance": sources, "noise_variance": learned.noise},
-            draws @ self._placement,
-            np.asarray(sd) @ self._placement,
+            draws @ self.density.placement,
+            np.asarray(sd) @ self.density.placement,
             maps,
             notes=("The iteration uses no prior, and its noise variance tends to run low.",),
             problems=(failure,) * learned.failed,
@@ -161,7 +149,7 @@ class SparseBayesEngine(Engine):
             "noise_variance": 1e-3 * self.scan.gain**2,
         }
         values: Values = {
-            name: inside_support(getattr(density, name), guesses[name], rng) for name in _NAMES
+            name: inside_support(density.settings[name], guesses[name], rng) for name in _NAMES
         }
         values["source_variance"] = np.full(density.matrix.shape[1], values["source_variance"])
         coordinates = self._coordinates(values)
@@ -169,14 +157,15 @@ class SparseBayesEngine(Engine):
         for _ in range(2 if len(coordinates.centre) else 0):
             sites = find_mode(density, coordinates, 0.1, 100).coordinates.at_centre()
             values |= {
-                n: np.asarray(biject_to(getattr(density, n).support)(v)) for n, v in sites.items()
+                n: np.asarray(biject_to(density.settings[n].support)(v)) for n, v in sites.items()
             }
             coordinates = self._coordinates(values)
         if data.shape[1] < _MANY_LINES or self.model.source_variance is not None:
-            sampled = _Data(density, coordinates, self._placement)
-            return Plan(_Sampler(7, 0.15), sampled, coordinates.scatter, "nuts", 100, 300, 3)
-        sampled = _Data(density, self._softened(values), self._placement)
-        return Plan(_Sampler(4, 0.15), sampled, coordinates.scatter, "nuts", 60, 330, 3)
+            return Plan(
+                _Sampler(7, 0.15), Whitened(density, coordinates), coordinates.scatter, "nuts", 3
+            )
+        softened = Whitened(density, self._softened(values))
+        return Plan(_Sampler(4, 0.15), softened, coordinates.scatter, "nuts", 3)
 
     def _softened(self, values: Values) -> Softened:
         centres, information, explained = self._rough_posterior(values)
@@ -206,17 +195,17 @@ class SparseBayesEngine(Engine):
             "correlation": 1 + count * (lines - 1) / 4,
             "noise_variance": 1 + lines * noise**2 * np.sum(precision**2) / 2,
         }
-        priors = {name: getattr(density, name) for name in _NAMES}
+        priors = density.settings
         centres = {
             n: unconstrained(prior, values[n]) for n, prior in priors.items() if is_inferred(prior)
         }
         return centres, information, explained
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
-        return Estimate(np.asarray(_mean_at(self.density, means)) @ self._placement)
+        return Estimate(np.asarray(_mean_at(self.density, means)) @ self.density.placement)
 
 
-_deviation = jax.jit(EchoPosterior.deviation)
+_draw = jax.jit(EchoPosterior.draw)
 
 
 @jax.jit
@@ -228,5 +217,6 @@ def _summarise(
 
 
 @jax.jit
+@traced_alone
 def _mean_at(density: SparseBayesDensity, values: Values) -> jax.Array:
     return _posterior(density, values).mean(density.data)

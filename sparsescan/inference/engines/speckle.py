@@ -15,14 +15,14 @@ from sparsescan.inference.engines.speckle_plan import speckle_plan
 from sparsescan.inference.optimise.laplace import Mode
 from sparsescan.inference.optimise.speckle_mode import speckle_mode, spectrum_at
 from sparsescan.linalg.vecchia import Neighbourhoods
-from sparsescan.models.distributions.speckle_densities import MaskedSpeckle, SpeckleDensity
+from sparsescan.models.distributions.speckle_views import MaskedSpeckle
+from sparsescan.models.speckle import SpeckleDensity
 
 _SOLVE_TOLERANCE = 1e-3
 _DRAWS_IN_STACK = 10
 
 
 class SpeckleEngine(Engine):
-    double_precision = True
     density: SpeckleDensity
 
     def optimise(self) -> Estimate:
@@ -43,7 +43,7 @@ class SpeckleEngine(Engine):
     def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
         """The spectrum at the mode, in FFT order, at the frequencies of an unpadded grid."""
         weights = self._learned_sites()["spectrum_weights"]
-        padded = np.asarray(spectrum_at(self.density.prior, self.density.is_complex, weights))
+        padded = np.asarray(spectrum_at(self.density.bases, self.density.view.is_complex, weights))
         nearest = [
             np.round(np.fft.fftfreq(size) * grid).astype(int)
             for size, grid in zip(shape, padded.shape, strict=True)
@@ -53,7 +53,7 @@ class SpeckleEngine(Engine):
     def _learned_sites(self) -> Values:
         """The hyperparameters at their mode."""
         sites = self._mode.coordinates.at_centre()
-        priors = self.model.settings_of(self.density)
+        priors = self.density.settings
         return sites | {
             name: np.asarray(biject_to(priors[name].support)(sites[name]))
             for name in sites.keys() & priors.keys()
@@ -76,9 +76,9 @@ class SpeckleEngine(Engine):
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods | None:
-        if not isinstance(self.density, MaskedSpeckle):
+        if not isinstance(view := self.density.view, MaskedSpeckle):
             return None
-        return jax.device_put(Neighbourhoods.of(self.density.mask, self.density.is_complex))
+        return jax.device_put(Neighbourhoods.of(view.mask, view.is_complex))
 
     @cached_property
     def _on_device(self) -> SpeckleDensity:

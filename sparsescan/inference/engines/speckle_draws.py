@@ -1,24 +1,19 @@
 """The speckle image given its hyperparameters, by perturbing the data and solving."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from numpyro.handlers import substitute
 
+from sparsescan._compiling import traced_alone
 from sparsescan._pytree import Array
 from sparsescan.inference.base import ImageDraw, Values
-from sparsescan.inference.compiling import traced_alone
-from sparsescan.linalg.conditioning import masked_update
-from sparsescan.linalg.sample_points import white_noise
+from sparsescan.linalg.perturb import Explain, masked_explainer, perturb_and_solve
 from sparsescan.linalg.solvers import Solution
-from sparsescan.models.distributions.speckle_densities import MaskedSpeckle, SpeckleDensity
-from sparsescan.models.distributions.speckle_prior import Texture
-
-#: Gives the change in the image that explains a residual.
-Solver = Callable[[jax.Array], Solution]
+from sparsescan.models.distributions.speckle_views import MaskedSpeckle
+from sparsescan.models.distributions.texture import Texture
+from sparsescan.models.speckle import SpeckleDensity
 
 
 class SpeckleData(NamedTuple):
@@ -35,47 +30,42 @@ class SpeckleData(NamedTuple):
 @traced_alone
 def conditional_images(keys: Array, spreads: Array, sites: Values, data: SpeckleData) -> ImageDraw:
     """A stack of images that share one factorisation: a draw for a spread of 1, the mean for 0."""
-    density = data.density
-    texture = substitute(density.texture, sites)()
-    make_solver = _masked_solver if isinstance(density, MaskedSpeckle) else _projected_solver
-    solve = make_solver(density, texture, data)
+    view, texture = data.density.view, data.density.texture(sites)
+    make_solver = _masked_solver if isinstance(view, MaskedSpeckle) else _projected_solver
+    explain = make_solver(view, texture, data)
 
     def one(inputs: tuple) -> tuple[jax.Array, jax.Array]:
         (field_key, noise_key), spread = jax.random.split(inputs[0]), inputs[1]
-        white = spread * jax.random.normal(field_key, density.white_shape)
-        noise = spread * white_noise(noise_key, density.data.shape, density.is_complex)
-        prior_draw = density.colour(texture, white)
-        simulated = density.measure(prior_draw)[0] + jnp.sqrt(texture.noise_variance) * noise
-        solution = solve(density.data - simulated)
-        return prior_draw + solution.value, solution.converged
+        image = view.colour(texture, spread * jax.random.normal(field_key, view.white_shape))
+        residual = data.density.data - view.measure(image)[0]
+        noise = spread * texture.noise_variance
+        return perturb_and_solve(noise_key, image, residual, noise, explain)[:2]
 
     images, solved = jax.lax.map(one, (keys, spreads))
     return ImageDraw(images, texture.maps(), solved=solved.all())
 
 
-def _masked_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
-    amplitude = density.live * texture.amplitude()
+def _masked_solver(view: Any, texture: Texture, data: SpeckleData) -> Explain:
+    amplitude = view.live * texture.amplitude()
     precondition = data.neighbourhoods.preconditioner(
-        density.lag_tables(texture), density.field_shape, amplitude, 1 + density.is_complex
+        view.lag_tables(texture), view.field_shape, amplitude, 1 + view.is_complex
     )
-    multiply = density.image_covariance(texture)
-    return lambda residual: masked_update(
-        multiply,
-        density.mask,
+    return masked_explainer(
+        view.image_covariance(texture),
+        view.mask,
         texture.noise_variance,
-        residual,
         tolerance=data.tolerance,
         max_iterations=data.max_iterations,
         precondition=precondition,
     )
 
 
-def _projected_solver(density: Any, texture: Texture, data: SpeckleData) -> Solver:
-    root = jnp.linalg.cholesky(density.covariance(texture))
-    multiply = density.image_covariance(texture)
+def _projected_solver(view: Any, texture: Texture, data: SpeckleData) -> Explain:
+    root = jnp.linalg.cholesky(view.covariance(texture))
+    multiply = view.image_covariance(texture)
 
     def solve(residual: jax.Array) -> Solution:
-        image = multiply(density.matrix.T @ cho_solve((root, True), residual))
-        return Solution(image, jnp.isfinite(root).all(), jnp.array(1))
+        image = multiply(view.matrix.T @ cho_solve((root, True), residual))
+        return Solution(image, jnp.isfinite(root).all())
 
     return solve

@@ -1,4 +1,4 @@
-"""How NUTS runs on the speckle hyperparameters: its lengths, and its coordinates."""
+"""How NUTS runs on the speckle hyperparameters: its paths, and its coordinates."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +12,11 @@ from sparsescan.inference.kernels.nuts import SHORT_TREE_DEPTH, WhitenedNUTS, un
 from sparsescan.inference.optimise.laplace import Affine, inverse_root, quadratic_at_centre
 from sparsescan.inference.optimise.softened import Softened, softened_scalar
 from sparsescan.inference.runner import pilot_chains
-from sparsescan.models.distributions.speckle_densities import MaskedSpeckle, SpeckleDensity
-from sparsescan.models.speckle import Speckle
+from sparsescan.models.distributions.speckle_views import MaskedSpeckle
+from sparsescan.models.speckle import Speckle, SpeckleDensity
 from sparsescan.scans.base import Scan
 
 _NEARLY_GAUSSIAN_SAMPLES = 2000
-# Above this a step is dear, and the posterior so nearly Gaussian that fewer steps will do.
-_MANY_TILES = 300
 # Few projections hardly tell noise from a broad spectrum, and chains are slow to trade the two.
 _FEW_PROJECTIONS = 128
 # No direction is taken to be much wider than a standard normal prior would make it.
@@ -28,6 +26,8 @@ _LEAST_CURVATURE = 0.5
 _WALL_CURVATURE = 8.0
 # Pilots are run if the log noise's sd is above the first, and heeded if one strays this many sds.
 _LOOSE_NOISE, _STRAYED = 0.2, 1.3
+# An image costs about as much as this many steps.
+_IMAGE_EVERY = 3
 _PILOT_STEPS, _MOST_PILOTS = 12, 4
 
 
@@ -46,56 +46,52 @@ def speckle_plan(
     Stronger noise leaves the dark parts of the envelope and the spectrum free. That room can put
     the bulk far from the mode, at another curvature.
     """
-    sampler, lengths = _lengths(data.density, scan)
+    sampler = _sampler(data.density, scan)
     centred, is_noise = mode, mode.places_of("noise_variance")
     for pilots in range(_MOST_PILOTS + 1):
         whitened, coordinates = _whitened(data.density, model, centred)
-        plan = Plan(sampler, data._replace(unwhiten=coordinates), mode.scatter, "nuts", *lengths)
+        plan = Plan(
+            sampler, data._replace(unwhiten=coordinates), mode.scatter, "nuts", _IMAGE_EVERY
+        )
         spread = np.linalg.norm(whitened.root[is_noise])
         if pilots == _MOST_PILOTS or spread < _LOOSE_NOISE:
             break
-        means = _pilots_means(plan, model, mode, settings)
+        means = _pilots_means(plan, mode, settings)
         if np.abs(means - centred.centre)[:, is_noise].max() < _STRAYED * spread:
             break
         centred = replace(mode, centre=means.mean(axis=0))
     return plan
 
 
-def _lengths(density: SpeckleDensity, scan: Scan) -> tuple[_SpeckleSampler, tuple[int, int, int]]:
-    """The sampler; and the warm-up, the draws, and the steps between images."""
+def _sampler(density: SpeckleDensity, scan: Scan) -> _SpeckleSampler:
     if scan.measured.sum() < _NEARLY_GAUSSIAN_SAMPLES:
-        return _SpeckleSampler(6, 0.2, 0.93), (100, 250, 2)
-    if isinstance(density, MaskedSpeckle):
-        is_dear = density.tiles.count > _MANY_TILES
-        return _SpeckleSampler(SHORT_TREE_DEPTH, 0.3), (25, 155, 3) if is_dear else (30, 200, 3)
-    if len(scan.data) <= _FEW_PROJECTIONS:
-        return _SpeckleSampler(SHORT_TREE_DEPTH + 1, 0.3, 0.9), (50, 400, 5)
-    return _SpeckleSampler(SHORT_TREE_DEPTH, 0.3, 0.88), (30, 200, 3)
+        return _SpeckleSampler(6, 0.2, 0.93)
+    if isinstance(density.view, MaskedSpeckle):
+        return _SpeckleSampler(SHORT_TREE_DEPTH, 0.3)
+    return _SpeckleSampler(SHORT_TREE_DEPTH + (len(scan.data) <= _FEW_PROJECTIONS), 0.3, 0.89)
 
 
 def _whitened(
     density: SpeckleDensity, model: Speckle, centred: Affine
 ) -> tuple[Affine, Affine | Softened]:
     """Affine coordinates of unit curvature at the centre, and those that NUTS is to use."""
-    prior, is_projected, added = density.prior, not isinstance(density, MaskedSpeckle), {}
+    is_projected, added = not isinstance(density.view, MaskedSpeckle), {}
     if is_projected:
-        added["spectrum_weights"] = _WALL_CURVATURE * np.cov(prior.spectrum_basis[0].T, bias=True)
+        added["spectrum_weights"] = _WALL_CURVATURE * np.cov(density.bases.spectrum[0].T, bias=True)
     energy = quadratic_at_centre(density, centred, added)
     whitened = replace(centred, root=inverse_root(energy.curvature, _LEAST_CURVATURE))
     if not is_projected or model.noise_variance is not None:
         return whitened, whitened
     return whitened, softened_scalar(
-        centred, energy, "noise_variance", prior.noise_variance, _LEAST_CURVATURE
+        centred, energy, "noise_variance", density.settings["noise_variance"], _LEAST_CURVATURE
     )
 
 
-def _pilots_means(plan: Plan, model: Speckle, layout: Affine, settings: Settings) -> np.ndarray:
+def _pilots_means(plan: Plan, layout: Affine, settings: Settings) -> np.ndarray:
     """The mean of each pilot chain's unconstrained sites, shaped (chain, value)."""
-    # With the run's own warm-up, the pilots compile the step that it will use.
-    num_warmup = plan.num_warmup if settings.num_warmup is None else settings.num_warmup
-    brief = replace(plan, num_warmup=num_warmup, image_every=_PILOT_STEPS)
+    brief = replace(plan, image_every=_PILOT_STEPS)
     chains = pilot_chains(brief, settings, range(100, 104), _PILOT_STEPS)
-    priors, means = model.settings_of(plan.data.density), []
+    priors, means = plan.data.density.settings, []
     for name in layout.at_centre():
         draws = np.array([[record.parameters[name] for record in c.records] for c in chains])
         draws = unconstrained(priors[name], draws) if name in priors else draws

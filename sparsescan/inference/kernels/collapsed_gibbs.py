@@ -19,12 +19,11 @@ from numpyro.primitives import Messenger
 
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError, whole_number
+from sparsescan.inference.kernels.block import only_site, trace_sites
 from sparsescan.inference.kernels.support_kernel import (
     SupportKernel,
     SupportState,
     check_symmetry,
-    only_site,
-    trace_sites,
 )
 from sparsescan.linalg.fields import fast_keys, stored, transposed
 from sparsescan.linalg.tridiagonal import Tridiagonal

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 
 from sparsescan._pytree import Array
 from sparsescan.errors import fraction, whole_number
+from sparsescan.inference.kernels.block import only_site, trace_sites
 from sparsescan.inference.kernels.support_kernel import (
     SupportKernel,
     SupportState,
     check_symmetry,
-    only_site,
-    trace_sites,
 )
-from sparsescan.linalg.conditioning import masked_update
-from sparsescan.linalg.fields import fast_keys, stored
-from sparsescan.linalg.sample_points import filtered, white_noise
+from sparsescan.linalg.fields import fast_keys, stored, white_noise
+from sparsescan.linalg.perturb import masked_explainer, perturb_and_solve
+from sparsescan.linalg.sample_points import filtered
 from sparsescan.linalg.solvers import Solution
 from sparsescan.models.distributions.ising import Ising
 from sparsescan.models.distributions.sparse_spectrum import NoisySamples, SparseSpectrum
@@ -37,16 +36,14 @@ def image_given_support(
     """An exact draw of the image, by perturbing and solving; or its mean if `spread` is 0."""
     image_key, noise_key = jax.random.split(rng_key)
     image = spread * prior.sample(image_key)
-    noise = spread * jnp.sqrt(noise_variance) * white_noise(noise_key, data.shape, prior.is_complex)
-    solution = masked_update(
+    explain = masked_explainer(
         lambda values: filtered(values, prior.slab_variance * prior.active),
         mask,
         noise_variance,
-        jnp.where(mask, data - image - noise, 0),
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    return solution._replace(value=image + solution.value)
+    return perturb_and_solve(noise_key, image, data - image, spread * noise_variance, explain)
 
 
 class FFTSupportGibbs(SupportKernel):

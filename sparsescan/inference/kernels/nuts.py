@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS
+from numpyro.infer.hmc_util import HMCAdaptState
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from sparsescan.inference.base import Record, Sampler, Values
-from sparsescan.models.base import Setting
+from sparsescan.models.hyperparameters import Setting
 
 #: For a posterior that whitening makes nearly Gaussian. Paths then run about a quarter period, as
 #: intended; longer ones only flip the sign of the draw, and leave its size correlated.
@@ -42,6 +43,17 @@ def unconstrained(prior: Setting, value: float | np.ndarray) -> np.ndarray:
     return np.asarray(biject_to(prior.support).inv(value))
 
 
+def with_shorter_steps(state: Any, factor: float) -> Any:
+    """A kernel's state, with the step size of each NUTS in it multiplied by `factor`."""
+
+    def shorten(part: Any) -> Any:
+        if not isinstance(part, HMCAdaptState):
+            return part
+        return part._replace(step_size=np.asarray(factor * part.step_size, part.step_size.dtype))
+
+    return jax.tree.map(shorten, state, is_leaf=lambda part: isinstance(part, HMCAdaptState))
+
+
 class SteadyNUTS(NUTS):
     """NUTS with a given mass matrix, and a step size tuned by stochastic approximation.
 
@@ -49,8 +61,9 @@ class SteadyNUTS(NUTS):
     that leaves step sizes which are wrong by a factor of two.
     """
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, *arguments: Any, target_accept_prob: float, **options: Any) -> None:
         super().__init__(*arguments, adapt_step_size=False, adapt_mass_matrix=False, **options)
+        self._goal = target_accept_prob
 
     def init(self, rng_key: jax.Array, num_warmup: int, *arguments: Any, **options: Any) -> Any:
         self._tuning_steps = num_warmup
@@ -59,9 +72,7 @@ class SteadyNUTS(NUTS):
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         new = super().sample(state, model_args, model_kwargs)
         gain = (state.i < self._tuning_steps) * (state.i + 1.0) ** -0.5
-        step_size = state.adapt_state.step_size * jnp.exp(
-            gain * (new.accept_prob - self._target_accept_prob)
-        )
+        step_size = state.adapt_state.step_size * jnp.exp(gain * (new.accept_prob - self._goal))
         return new._replace(adapt_state=new.adapt_state._replace(step_size=step_size))
 
 
@@ -92,13 +103,13 @@ class WhitenedNUTS(Sampler):
         """The model's latent and deterministic sites at a state."""
         return constrain_fn(data.density, (), {}, data.unwhiten(state.z), return_deterministic=True)
 
-    def record(self, state: Any, data: Any) -> Record:
-        parameters = {
-            name: value
-            for name, value in self.sites(state, data).items()
-            if name not in self.image_sites
+    def parameters(self, state: Any, data: Any) -> Values:
+        return {
+            n: value for n, value in self.sites(state, data).items() if n not in self.image_sites
         }
+
+    def record(self, state: Any, data: Any) -> Record:
         stats = nuts_stats(state) | {"lp": -state.potential_energy}
         if self.max_tree_depth > _DELIBERATE_DEPTH:
             stats["reached_max_treedepth"] = state.num_steps >= 2**self.max_tree_depth - 1
-        return Record(parameters, stats)
+        return Record(self.parameters(state, data), stats)

@@ -1,16 +1,14 @@
-"""What the kernels for Ising indicators share: they read their terms off a numpyro model."""
+"""What the kernels for Ising indicators share."""
 
-import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from numpyro.infer.gibbs import conditioned, prototype_trace, with_conditioning
-from numpyro.infer.mcmc import MCMCKernel
 
 from sparsescan.errors import InputError
 from sparsescan.inference.base import Values
+from sparsescan.inference.kernels.block import Block, latent_sites, only_site
 
 
 class SupportState(NamedTuple):
@@ -22,42 +20,9 @@ class SupportState(NamedTuple):
     rng_key: jax.Array
 
 
-def trace_sites(model: Callable, values: Values, args: tuple, kwargs: dict | None) -> Any:
-    """The model's sites at these values. The compiler drops whatever goes unused."""
-    return prototype_trace(
-        conditioned(model), jax.random.PRNGKey(0), args, with_conditioning(kwargs, values)
-    )
-
-
-def only_site(sites: Any, kind: type, *, observed: bool) -> Any:
-    found = [
-        site
-        for site in sites.values()
-        if site["type"] == "sample"
-        and isinstance(site["fn"], kind)
-        and (site["is_observed"] or not observed)
-    ]
-    if len(found) != 1:
-        raise InputError(
-            f"this kernel needs a model with one {'observed ' * observed}{kind.__name__} site, "
-            f"and found {len(found)}"
-        )
-    return found[0]
-
-
-class SupportKernel(MCMCKernel):
-    """A kernel that stands alone or is a block of `numpyro.infer.Gibbs`."""
-
-    sample_field = "z"
+class SupportKernel(Block):
     #: The distributions of the sites that the kernel moves; the first is the support's.
     moved: tuple[type, ...]
-
-    def __init__(self, model: Callable) -> None:
-        self._model = model
-
-    @property
-    def model(self) -> Callable:
-        return self._model
 
     def init(
         self,
@@ -73,11 +38,7 @@ class SupportKernel(MCMCKernel):
         own = [only_site(sites, kind, observed=False) for kind in self.moved]
         z = {site["name"]: jnp.asarray(site["value"]) for site in own}
         z[own[0]["name"]] = z[own[0]["name"]].astype(jnp.int32)
-        others = [
-            n
-            for n, s in sites.items()
-            if s["type"] == "sample" and not s["is_observed"] and n not in z
-        ]
+        others = [name for name in latent_sites(sites) if name not in z]
         if others:
             raise InputError(
                 f"{type(self).__name__} does not move {', '.join(others)}; make it a block of "
@@ -88,19 +49,6 @@ class SupportKernel(MCMCKernel):
 
     def _check(self, sites: Any) -> None:
         raise NotImplementedError
-
-    def refresh(
-        self, state: SupportState, model_args: tuple, model_kwargs: dict | None
-    ) -> SupportState:
-        return state
-
-    def wrap_model(self, wrapper: Callable) -> Self:
-        kernel = copy.copy(self)
-        kernel._model = wrapper(self._model)
-        return kernel
-
-    def get_constrain_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
-        return lambda values: values
 
 
 def check_symmetry(hermitian: bool, is_complex: bool) -> None:

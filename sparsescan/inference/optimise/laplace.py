@@ -9,10 +9,10 @@ import scipy.linalg
 import scipy.optimize
 from numpyro.infer.util import potential_energy
 
+from sparsescan._compiling import traced_alone
 from sparsescan._pytree import Array, pytree, static
 from sparsescan._threads import thread_map
 from sparsescan.inference.base import Values
-from sparsescan.inference.compiling import traced_alone
 
 _DIFFERENCE_STEP = 1e-4
 
@@ -87,8 +87,13 @@ def energy_and_gradient(position: Array, density: Any, coordinates: Affine) -> t
     return jax.value_and_grad(lambda z: potential_energy(density, (), {}, coordinates(z)))(position)
 
 
-def find_mode(density: Any, coordinates: Affine, tolerance: float, max_iterations: int) -> Mode:
-    """L-BFGS, until no coordinate's slope is above `tolerance`. Needs double precision."""
+def find_mode(
+    density: Any, coordinates: Affine, tolerance: float, max_iterations: int, stall: float = 0.0
+) -> Mode:
+    """L-BFGS, until no coordinate's slope is above `tolerance`. Needs double precision.
+
+    At a corner the slope never falls, so a step that gains under `stall` of the energy ends it too.
+    """
     density, on_device = jax.device_put((density, coordinates))
     path: list[float] = []
 
@@ -105,11 +110,11 @@ def find_mode(density: Any, coordinates: Affine, tolerance: float, max_iteration
         jac=True,
         method="L-BFGS-B",
         callback=lambda intermediate_result: path.append(-intermediate_result.fun),
-        options={"gtol": tolerance, "ftol": 0, "maxiter": max_iterations, "maxcor": 40},
+        options={"gtol": tolerance, "ftol": stall, "maxiter": max_iterations, "maxcor": 40},
     )
     slope = np.abs(energy_and_gradient(answer.x, density, on_device)[1]).max()
     centred = replace(coordinates, centre=coordinates.centre + coordinates.move(answer.x))
-    return Mode(centred, bool(slope <= tolerance), np.array(path))
+    return Mode(centred, bool(slope <= tolerance or (stall and answer.success)), np.array(path))
 
 
 class Quadratic(NamedTuple):

@@ -18,7 +18,9 @@ from sparsescan._pytree import Array
 from sparsescan.inference.optimise.penalised import PenalisedSystem, solve_penalised
 from sparsescan.linalg.circulant import Circulant
 from sparsescan.linalg.fourier import difference_spectrum, mirrored
-from sparsescan.models.roughness import RoughnessDensity, roughness
+from sparsescan.models.functions import ProblemDensity
+from sparsescan.models.hyperparameters import is_inferred
+from sparsescan.models.roughness import SCALARS
 
 # The search ends at a step of this many posterior standard deviations.
 _SETTLED = 0.1
@@ -40,20 +42,39 @@ class Search(NamedTuple):
 
 
 @jax.jit
-def back_project(density: RoughnessDensity, image: Array) -> tuple[jax.Array, jax.Array]:
+def back_project(density: ProblemDensity, image: Array) -> tuple[jax.Array, jax.Array]:
     """Aᴴr and ‖r‖², for the residual r of an image."""
-    residual = density.samples - density.operator.forward(image)
-    return density.operator.adjoint(residual), jnp.sum(jnp.abs(residual) ** 2)
+    operator = density.problem.operator.inner
+    residual = density.problem.data - operator.forward(image)
+    return operator.adjoint(residual), jnp.sum(jnp.abs(residual) ** 2)
+
+
+def _free(density: ProblemDensity) -> list[int]:
+    return [place for place, name in enumerate(SCALARS) if is_inferred(density.settings[name])]
+
+
+def _count(density: ProblemDensity) -> Array:
+    """Of the complex values that were measured."""
+    measured = density.problem.operator.measured
+    return measured.sum() * (density.problem.data.size // measured.size)
+
+
+def _log_prior(density: ProblemDensity, logs: Array) -> jax.Array:
+    total = jnp.zeros(())
+    for place in _free(density):
+        prior, value = density.settings[SCALARS[place]], jnp.exp(logs[place])
+        total += jnp.where(prior.support(value), prior.log_prob(value) + logs[place], -jnp.inf)
+    return total
 
 
 @jax.jit
-def prior_curvature(density: RoughnessDensity, logs: Array) -> jax.Array:
-    bend = -jnp.diag(jax.hessian(density.log_prior)(logs))
+def prior_curvature(density: ProblemDensity, logs: Array) -> jax.Array:
+    bend = -jnp.diag(jax.hessian(_log_prior, 1)(density, logs))
     return jnp.diag(jnp.maximum(jnp.nan_to_num(bend), _LEAST_CURVATURE))
 
 
 def marginal_curvature(
-    density: RoughnessDensity, system: PenalisedSystem, logs: np.ndarray
+    density: ProblemDensity, system: PenalisedSystem, logs: np.ndarray
 ) -> np.ndarray:
     """The information about `logs` in the data and the priors, were AᴴA circulant."""
     spectrum, weights = np.asarray(system.spectrum), np.exp(logs[:2])
@@ -63,7 +84,7 @@ def marginal_curvature(
     imag, real = shares
     cross = weights.prod() * np.sum(((spectrum - mirror) / 2 * bend * scale) ** 2)
     # The circulant can spread the data over more frequencies than there are samples.
-    samples = max(float(density.num_samples), float(np.count_nonzero(spectrum))) - 1
+    samples = max(float(_count(density)), float(np.count_nonzero(spectrum))) - 1
     information = [
         [np.sum(real**2), cross, -real.sum()],
         [cross, np.sum(imag**2), -imag.sum()],
@@ -74,27 +95,26 @@ def marginal_curvature(
 
 @jax.jit
 def _surrogate(
-    density: RoughnessDensity, logs: Array, counts: Array, bends: Array, misfit: Array
+    density: ProblemDensity, logs: Array, counts: Array, bends: Array, misfit: Array
 ) -> jax.Array:
     """Minus a log posterior with the true one's gradient, at the values that gave `counts`."""
     energy = (misfit + jnp.exp(logs[:2]) @ bends) / jnp.exp(logs[2])
-    normaliser = (density.num_samples - 1) * logs[2] - counts @ logs[:2] / 2
-    return energy / 2 + normaliser - density.log_prior(logs)
+    normaliser = (_count(density) - 1) * logs[2] - counts @ logs[:2] / 2
+    return energy / 2 + normaliser - _log_prior(density, logs)
 
 
-_roughness = jax.jit(roughness)
-_apply_gram = jax.jit(lambda system, image: system.gram(image))
+_apply_gram = jax.jit(lambda system, image: system.gram.normal(image))
 
 
 def maximise_evidence(
-    density: RoughnessDensity,
+    density: ProblemDensity,
     system: PenalisedSystem,
     logs: np.ndarray,
     rng: np.random.Generator,
     max_iterations: int,
 ) -> Search:
     """Move the inferred values from `logs` to their marginal posterior's mode."""
-    shape, free = system.spectrum.shape, density.inferred
+    shape, free = system.spectrum.shape, _free(density)
     count = np.clip(_PROBED_PIXELS // np.prod(shape), 1, _MOST_PROBES)
     signs = rng.choice([-1.0, 1.0], (2, count, *shape))
     signs -= signs.mean(axis=(2, 3), keepdims=True)
@@ -111,7 +131,9 @@ def maximise_evidence(
         ]
         image, *responses = values = [np.asarray(solution.value) for solution in solutions]
         traces = (probes.conj() * responses).real.reshape(2, -1).sum(axis=1) / count
-        sums = np.maximum(traces, 0), _roughness(image), back_project(density, image)[1]
+        steps = np.array([image - np.roll(image, 1, axis) for axis in (0, 1)])
+        bends = np.array([np.sum(steps.real**2), np.sum(steps.imag**2)])
+        sums = np.maximum(traces, 0), bends, back_project(density, image)[1]
         step = _best_step(density, logs, sums)
         logs = logs + step
         curvature = marginal_curvature(density, system, logs)[np.ix_(free, free)]
@@ -120,8 +142,8 @@ def maximise_evidence(
     return Search(logs, image, solved and changes[-1] < _SETTLED, np.array(changes))
 
 
-def _best_step(density: RoughnessDensity, logs: np.ndarray, sums: tuple) -> np.ndarray:
-    axes = np.eye(3)[density.inferred]
+def _best_step(density: ProblemDensity, logs: np.ndarray, sums: tuple) -> np.ndarray:
+    axes = np.eye(3)[_free(density)]
     # The prior's value alone is needed, so that one with bounds does no harm.
     found = scipy.optimize.minimize(
         lambda step: float(_surrogate(density, logs + step @ axes, *sums)),

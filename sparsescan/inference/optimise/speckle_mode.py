@@ -5,15 +5,15 @@ from dataclasses import replace
 import jax
 import numpy as np
 import scipy.optimize
-from numpyro.handlers import substitute
 
-from sparsescan.inference.compiling import jit_for_few_calls
+from sparsescan._compiling import jit_for_few_calls
 from sparsescan.inference.kernels.nuts import unconstrained
 from sparsescan.inference.optimise.laplace import Affine, Mode, find_mode
 from sparsescan.linalg.tiles import TILE_ASPECT
-from sparsescan.models.base import inside_support, is_inferred
-from sparsescan.models.distributions.speckle_densities import MaskedSpeckle, SpeckleDensity
-from sparsescan.models.distributions.speckle_prior import Basis, SpecklePrior
+from sparsescan.models.distributions.speckle_views import MaskedSpeckle
+from sparsescan.models.distributions.texture import Bases, Basis, spline
+from sparsescan.models.hyperparameters import inside_support, is_inferred
+from sparsescan.models.speckle import SpeckleDensity
 from sparsescan.scans.rf import RFProjections, RFSamples
 
 _TOLERANCE = 0.05
@@ -26,8 +26,9 @@ _FIRST_TILES, _SAMPLED_ITERATIONS = 1024, 50
 def speckle_mode(
     density: SpeckleDensity, scan: RFSamples | RFProjections, seed: int, max_iterations: int
 ) -> Mode:
-    prior, rng = jax.device_get(density.prior), np.random.default_rng(seed)
-    count = float(scan.measured.sum() * (1 + density.is_complex))
+    bases, settings = jax.device_get((density.bases, density.settings))
+    view, rng = density.view, np.random.default_rng(seed)
+    count = float(scan.measured.sum() * (1 + view.is_complex))
     centres, information = {}, {}
     # A Gaussian sample tells 1/2 about its log variance, and little about a noise floor.
     for name, guess, share in (
@@ -35,28 +36,29 @@ def speckle_mode(
         ("noise_variance", 1e-3 * getattr(scan, "gain", 1.0) ** 2, 0.005),
         ("background_variance", 1e-2, 0.025),
     ):
-        if is_inferred(setting := getattr(prior, name)):
+        if is_inferred(setting := settings.get(name)):
             centres[name] = unconstrained(setting, inside_support(setting, guess, rng))
             information[name] = 1 + share * count
     for name, basis, gram_of, share in (
-        ("spectrum_weights", prior.spectrum_basis, _even_gram, scan.share / 2),
-        ("envelope_weights", prior.envelope_basis, _even_gram, 2.0),
-        ("phase_weights", prior.phase_basis, _slopes_gram, 2 * scan.share),
-        ("background_weights", prior.background_basis, _even_gram, scan.share / 8),
+        ("spectrum_weights", bases.spectrum, _even_gram, scan.share / 2),
+        ("envelope_weights", bases.envelope, _even_gram, 2.0),
+        ("phase_weights", bases.phase, _slopes_gram, 2 * scan.share),
+        ("background_weights", bases.background, _even_gram, scan.share / 8),
     ):
         if basis is not None:
             centres[name] = np.zeros([axis.shape[1] for axis in basis])
             information[name] = np.eye(centres[name].size) + share * count * gram_of(basis)
     part, first_limit = density, min(_FIRST_ITERATIONS, max_iterations // 2 + 1)
-    if isinstance(density, MaskedSpeckle) and int(density.tiles.count) > 2 * _FIRST_TILES:
-        part = replace(density, tiles=replace(density.tiles, count=np.int32(_FIRST_TILES)))
+    if isinstance(view, MaskedSpeckle) and int(view.tiles.count) > 2 * _FIRST_TILES:
+        tiles = replace(view.tiles, count=np.int32(_FIRST_TILES))
+        part = replace(density, view=replace(view, tiles=tiles))
         first_limit = min(_SAMPLED_ITERATIONS, max_iterations // 2 + 1)
     rough = find_mode(part, Affine.of(centres, information), _TOLERANCE, first_limit)
     if rough.converged and part is density:
         return rough
     centres = rough.coordinates.at_centre()
-    spectrum = np.array(spectrum_at(prior, density.is_complex, centres["spectrum_weights"]))
-    gram = _spectrum_information(prior, spectrum, scan.share, density.is_complex)
+    spectrum = np.array(spectrum_at(bases, view.is_complex, centres["spectrum_weights"]))
+    gram = _spectrum_information(bases, spectrum, scan.share, view.is_complex)
     information["spectrum_weights"] = np.eye(len(gram)) + count / scan.share * gram
     coordinates = Affine.of(centres, information)
     mode = find_mode(density, coordinates, _TOLERANCE, max(1, max_iterations - first_limit))
@@ -65,8 +67,8 @@ def speckle_mode(
     return mode._replace(log_densities=np.append(rough.log_densities, mode.log_densities))
 
 
-def _spectrum_at(prior: SpecklePrior, is_complex: bool, weights: jax.Array) -> jax.Array:
-    return substitute(prior.spectrum, {"spectrum_weights": weights})(is_complex)
+def _spectrum_at(bases: Bases, is_complex: bool, weights: jax.Array) -> jax.Array:
+    return bases.power(spline(bases.spectrum, weights), is_complex)
 
 
 spectrum_at = jit_for_few_calls(_spectrum_at, static_argnums=(1,))
@@ -96,13 +98,13 @@ def _centred_gram(basis: Basis, weights: np.ndarray, centre: np.ndarray) -> np.n
 
 
 def _spectrum_information(
-    prior: SpecklePrior, spectrum: np.ndarray, share: float, is_complex: bool
+    bases: Bases, spectrum: np.ndarray, share: float, is_complex: bool
 ) -> np.ndarray:
     """For each pixel. Gaps act as noise of a level τ, under which a frequency is hardly seen.
 
     A frequency's gain is S / (S + τ), and the gains average to the share that was measured.
     """
-    down, across = prior.spectrum_basis
+    down, across = bases.spectrum
     if not is_complex:  # the weights give the positive axial frequencies
         down, spectrum = down[: len(down) // 2 + 1], spectrum[: len(down) // 2 + 1]
     seen = min(share, 0.99)
@@ -111,7 +113,7 @@ def _spectrum_information(
             lambda log: np.mean(spectrum / (spectrum + np.exp(log))) - seen, -700, 30
         )
     )
-    gains = (spectrum - prior.floor) / (spectrum + level)
+    gains = (spectrum - bases.floor) / (spectrum + level)
     centre = _mean((down, across), spectrum / spectrum.mean())
     open_share = gains * (1 - gains)
     shift = _mean((down, across), open_share) - open_share.mean() * centre

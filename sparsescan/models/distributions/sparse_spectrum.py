@@ -15,7 +15,8 @@ from numpyro.distributions import Distribution, constraints
 
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError
-from sparsescan.linalg.sample_points import SamplePoints, filtered, lag_table, white_noise
+from sparsescan.linalg.fields import white_noise
+from sparsescan.linalg.sample_points import SamplePoints, filtered, lag_table
 from sparsescan.linalg.tridiagonal import Tridiagonal
 
 

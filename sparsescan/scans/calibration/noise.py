@@ -26,9 +26,13 @@ def estimate_noise_covariance(kspace: np.ndarray, mask: np.ndarray) -> np.ndarra
     patches of the low-resolution image, and the edge of k-space.
     """
     candidates = [_outer_kspace(kspace, mask), _quiet_patches(kspace, mask)]
-    covariance = min((found for found in candidates if found is not None), key=_power)
-    floor = _SMALLEST_RELATIVE_SD**2 * np.mean(np.abs(kspace[:, mask]) ** 2)
-    return covariance + max(0.0, floor - _power(covariance)) * np.eye(len(kspace))
+    return quietest_covariance([one for one in candidates if one is not None], kspace[:, mask])
+
+
+def quietest_covariance(candidates: list[np.ndarray], samples: np.ndarray) -> np.ndarray:
+    covariance = min(candidates, key=_power)
+    floor = _SMALLEST_RELATIVE_SD**2 * np.mean(np.abs(samples) ** 2)
+    return covariance + max(0.0, floor - _power(covariance)) * np.eye(len(samples))
 
 
 def estimate_noise_profile(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:

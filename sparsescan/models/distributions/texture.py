@@ -1,4 +1,4 @@
-"""The smooth functions that describe a speckle image, and their prior."""
+"""The smooth functions that describe a speckle image."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 
 from sparsescan._pytree import Array, pytree
 from sparsescan.linalg.fourier import mirrored
-from sparsescan.models.base import Setting, hyperparameter
 
 #: A smooth function is basis[0] @ weights @ basis[1].T, with standard normal weights.
 Basis: TypeAlias = tuple[Array, Array]
@@ -46,38 +45,17 @@ class Texture(NamedTuple):
 
 
 @pytree
-class SpecklePrior:
-    """The parts that a model does not have are None."""
+class Bases:
+    """Those that a model does not have are None. `floor` is a spectrum's least, over its mean."""
 
-    spectrum_basis: Basis
-    envelope_basis: Basis
+    spectrum: Basis
+    envelope: Basis
     floor: Array
-    signal_variance: Setting
-    noise_variance: Setting
-    phase_basis: Basis | None = None
-    background_basis: Basis | None = None
-    background_variance: Setting = None
+    phase: Basis | None = None
+    background: Basis | None = None
 
-    def spectrum(self, is_complex: bool) -> jax.Array:
-        return self._spectrum(_smooth("spectrum_weights", self.spectrum_basis), is_complex)
-
-    def sample(self, is_complex: bool) -> Texture:
-        signal_variance = hyperparameter("signal_variance", self.signal_variance)
-        noise_variance = hyperparameter("noise_variance", self.noise_variance)
-        spectrum = self.spectrum(is_complex)
-        envelope = jnp.sqrt(signal_variance) * jnp.exp(
-            _smooth("envelope_weights", self.envelope_basis)
-        )
-        phase = background = None
-        if self.phase_basis is not None:
-            phase = _levelled(_smooth("phase_weights", self.phase_basis))
-        if self.background_basis is not None:
-            variance = hyperparameter("background_variance", self.background_variance)
-            logs = _smooth("background_weights", self.background_basis)
-            background = variance * self._spectrum(logs, is_complex)
-        return Texture(spectrum, envelope, noise_variance, phase, background)
-
-    def _spectrum(self, logs: jax.Array, is_complex: bool) -> jax.Array:
+    def power(self, logs: jax.Array, is_complex: bool) -> jax.Array:
+        """A spectrum of mean 1, from its logarithm."""
         spectrum = jnp.exp(logs)
         if not is_complex:
             # Steered beams are not even in each axis; only k → −k is certain.
@@ -92,13 +70,17 @@ def _positive_side(length: int) -> np.ndarray:
     return np.where(own_mirror, 0.5, np.fft.fftfreq(length) > 0)[:, None]
 
 
-def _smooth(name: str, basis: Basis) -> jax.Array:
-    shape = basis[0].shape[1], basis[1].shape[1]
-    weights = numpyro.sample(name, dist.Normal().expand(shape).to_event(2))
+def spline(basis: Basis, weights: Array) -> jax.Array:
     values = basis[0] @ weights @ basis[1].T
     return values - values.mean()
 
 
-def _levelled(phase: jax.Array) -> jax.Array:
+def smooth(name: str, basis: Basis) -> jax.Array:
+    """Inside a numpyro model: a smooth random function of mean 0, whose weights are a site."""
+    shape = basis[0].shape[1], basis[1].shape[1]
+    return spline(basis, numpyro.sample(name, dist.Normal().expand(shape).to_event(2)))
+
+
+def levelled(phase: jax.Array) -> jax.Array:
     """Take out the mean slope across, which the data could not tell from a shifted spectrum."""
     return phase - (phase[:, -1] - phase[:, 0]).mean() * np.linspace(-0.5, 0.5, phase.shape[1])

@@ -1,23 +1,17 @@
-"""The numpyro models of speckle, under a mask and under projections.
-
-Calling a density runs its marginal form, with the image integrated out; `joint` is the same model
-with the image in it.
-"""
+"""Speckle of a given texture, seen through a mask or through projections."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 
-from sparsescan._pytree import Array, pytree
+from sparsescan._pytree import Array, pytree, static
 from sparsescan.linalg.lines import gram, lines_log_density
 from sparsescan.linalg.modulated import LagTables
 from sparsescan.linalg.sample_points import filtered
 from sparsescan.linalg.tiles import Tiles, tiled_log_density
-from sparsescan.models.distributions.speckle_prior import SpecklePrior, Texture
+from sparsescan.models.distributions.texture import Texture
 
 # Real RF's complex field fades out within this many cycles a sample of 0 and of ½. A sharp edge
 # would correlate whole lines, and conjugate gradients would need many times the iterations.
@@ -25,59 +19,21 @@ _CROSSOVER = 0.04
 
 
 @pytree
-class SpeckleDensity:
-    """What the two kinds of scan share. Echoes come only from the `live` pixels."""
-
-    prior: SpecklePrior
-    data: Array
-    live: Array
-
-    @property
-    def is_complex(self) -> bool:
-        return jnp.iscomplexobj(self.data)
-
-    @property
-    def white_shape(self) -> tuple[int, ...]:
-        raise NotImplementedError
-
-    def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
-        """An image's measurements, and which of them count."""
-        raise NotImplementedError
-
-    def texture(self) -> Texture:
-        return self.prior.sample(self.is_complex)
-
-    def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
-        """The image that standard normal values of `white_shape` give."""
-        raise NotImplementedError
-
-    def joint(self, observed: bool = True) -> None:
-        """The numpyro model with the image in it. With `observed` false it simulates "samples"."""
-        texture, parts = self.texture(), 1 + self.is_complex
-
-        def split(values: jax.Array) -> jax.Array:
-            return jnp.stack([values.real, values.imag][:parts])
-
-        white = numpyro.sample("white", dist.Normal().expand(self.white_shape))
-        image = numpyro.deterministic("image", self.colour(texture, white))
-        expected, counted = self.measure(image)
-        noise = dist.Normal(split(expected), jnp.sqrt(texture.noise_variance / parts)).mask(counted)
-        numpyro.sample("samples", noise, obs=split(self.data) if observed else None)
-
-
-@pytree
-class MaskedSpeckle(SpeckleDensity):
-    """Speckle seen through a mask. With more than one tile the marginal form is composite.
+class MaskedSpeckle:
+    """Speckle seen through a mask. With more than one tile `log_density` is composite.
 
     The field is complex. Real RF is the real part of one that lies at positive axial frequencies.
+    Echoes come only from the `live` pixels.
     """
 
+    live: Array
     mask: Array
     tiles: Tiles
+    field_shape: tuple[int, int] = static()
+    is_complex: bool = static()
 
-    @property
-    def field_shape(self) -> tuple[int, int]:
-        return len(self.prior.spectrum_basis[0]), len(self.prior.spectrum_basis[1])
+    #: E|measurement|² of an image of unit power.
+    power = 1.0
 
     @property
     def white_shape(self) -> tuple[int, ...]:
@@ -85,9 +41,11 @@ class MaskedSpeckle(SpeckleDensity):
         return 3 + self.is_complex, *self.field_shape
 
     def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
+        """An image's measurements, and which of them count."""
         return image * self.mask, self.mask
 
     def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
+        """The image that standard normal values of `white_shape` give."""
         assert texture.background is not None
         rows, columns = self.live.shape
         field, background = jax.lax.complex(white[0], white[1]), white[2]
@@ -120,16 +78,15 @@ class MaskedSpeckle(SpeckleDensity):
             self.is_complex,
         )
 
-    def __call__(self) -> None:
-        texture, points = self.texture(), self.tiles.points
+    def log_density(self, data: Array, texture: Texture) -> jax.Array:
+        points = self.tiles.points
         amplitudes = points.used * texture.amplitude()[points.rows, points.columns]
-        log_density = tiled_log_density(
+        return tiled_log_density(
             self.tiles,
-            points.take(self.data),
+            points.take(data),
             self.lag_tables(texture),
             jnp.stack([amplitudes.real, amplitudes.imag]),
         )
-        numpyro.factor("samples", log_density)
 
     def _sides(self) -> np.ndarray:
         """Times the image's spectrum, it gives the complex field's."""
@@ -149,14 +106,18 @@ class MaskedSpeckle(SpeckleDensity):
 
 
 @pytree
-class ProjectedSpeckle(SpeckleDensity):
+class ProjectedSpeckle:
     """Speckle seen through one matrix. The lines are independent, and share a depth envelope."""
 
+    live: Array
     matrix: Array
+    white_shape: tuple[int, int] = static()
+
+    is_complex = False
 
     @property
-    def white_shape(self) -> tuple[int, ...]:
-        return len(self.prior.spectrum_basis[0]), self.data.shape[1]
+    def power(self) -> Array:
+        return (self.matrix**2).sum() / len(self.matrix)
 
     def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
         field = _axially_filtered(white, jnp.sqrt(texture.spectrum))
@@ -182,9 +143,8 @@ class ProjectedSpeckle(SpeckleDensity):
         factor = jnp.hstack([rows.real, rows.imag])
         return gram(factor) + texture.noise_variance * jnp.eye(len(factor))
 
-    def __call__(self) -> None:
-        covariance = self.covariance(self.texture())
-        numpyro.factor("samples", lines_log_density(covariance, self.data, self.live[0].sum()))
+    def log_density(self, data: Array, texture: Texture) -> jax.Array:
+        return lines_log_density(self.covariance(texture), data, self.live[0].sum())
 
 
 def _axially_filtered(image: jax.Array, gains: jax.Array) -> jax.Array:

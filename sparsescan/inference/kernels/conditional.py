@@ -1,0 +1,174 @@
+"""A `FilterField` image under `Measurements`, which is Gaussian given its mixing variables."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sparsescan._pytree import Array
+from sparsescan.inference.kernels.block import only_site
+from sparsescan.inference.kernels.whitening import Anchor
+from sparsescan.linalg.circulant import as_complex, as_parts, preconditioner
+from sparsescan.linalg.fields import normal_fields, stored
+from sparsescan.linalg.leapfrog import Likelihood, glide
+from sparsescan.linalg.perturb import perturb_and_solve
+from sparsescan.linalg.solvers import Descent, Solution, minimise_cg, solve_cg
+from sparsescan.models import FilterField, Measurements
+from sparsescan.models.potentials import Gaussian
+
+_ROUNDING = 1e-3
+
+
+class Conditional:
+    """The terms in a trace of the model. Images are (part, row, column), as precise as the data."""
+
+    def __init__(self, sites: Any) -> None:
+        prior = only_site(sites, FilterField, observed=False)
+        seen = only_site(sites, Measurements, observed=True)
+        self.field, self.operator, self.data = (
+            prior["fn"],
+            seen["fn"].operator,
+            jnp.asarray(seen["value"]),
+        )
+        self.dtype = jnp.result_type(self.data.real, 0.0)
+        self.image = jnp.asarray(prior["value"], self.dtype).reshape(self.field.parts_shape)
+        variance = jnp.asarray(seen["fn"].noise_variance, float)
+        self.logs = jnp.log(jnp.append(variance / self.field.widths**2, variance))
+        self.variance = variance.astype(self.dtype)
+        self.precisions = (self.field.widths**-2).astype(self.dtype)
+
+    def _site(self, parts: Array) -> jax.Array:
+        return jnp.asarray(parts).reshape(self.field.event_shape)
+
+    def _parts(self, site: jax.Array) -> jax.Array:
+        return site.reshape(self.field.parts_shape).astype(self.dtype)
+
+    def residual(self, image: Array) -> jax.Array:
+        return jnp.where(
+            self.operator.measured, self.data - self.operator.forward(self._site(image)), 0
+        )
+
+    def adjoint(self, data: Array) -> jax.Array:
+        return self._parts(self.operator.adjoint(jnp.where(self.operator.measured, data, 0)))
+
+    def normal(self, image: Array) -> jax.Array:
+        return self._parts(self.operator.normal(self._site(image)))
+
+    @cached_property
+    def spectrum(self) -> jax.Array:
+        spectrum = self.operator.nearest_spectrum(self._site(self.image))
+        return spectrum + 1e-9 * spectrum.mean()
+
+    @property
+    def has_bound(self) -> bool:
+        """A Gaussian prior suits a circulant preconditioner so well that a solve is the quicker."""
+        return self.operator.bound() is not None and type(self.field.potential) is not Gaussian
+
+    def rough_image(self, rng_key: jax.Array) -> jax.Array:
+        """The adjoint of the data at its best scale, with noise so that it is nowhere flat."""
+        image = self.adjoint(self.data)
+        image *= jnp.sum(image**2) / jnp.sum(image * self.normal(image))
+        return self._site(image + 0.05 * image.std() * jax.random.normal(rng_key, image.shape))
+
+    def anchor(self, image: jax.Array, mixing: jax.Array) -> Anchor:
+        means = 2 * mixing.mean(axis=(1, 2))
+        prior = self.field.bank.spectrum(means, image.shape[1:])
+        return Anchor(image, self.adjoint(self.residual(image)), self.logs, prior)
+
+    def glide(
+        self, rng_key: jax.Array, mixing: jax.Array, steps: jax.Array
+    ) -> tuple[Solution, Array]:
+        """A leapfrog path, and the power of its length as which its squared reach was growing."""
+        move_key, slack_key = jax.random.split(rng_key)
+        operator, bank, arrays = (
+            self.operator,
+            self.field.bank,
+            (self.image, self.adjoint(self.data), mixing),
+        )
+        if is_turned := operator.prefers_turned:
+            operator, bank = operator.turned(), bank.turned()
+            arrays = stored(lambda arrays: tuple(one.swapaxes(1, 2) for one in arrays), arrays)
+        image, source, mixing = arrays
+        shape, precision = image.shape[-len(self.field.event_shape) :], 1 / self.variance
+
+        def slope(parts: Any) -> list[jax.Array]:
+            mapped = operator.normal(jnp.stack(parts).reshape(shape)).reshape(image.shape)
+            return [
+                (a - b) * precision for a, b in zip(mapped.astype(self.dtype), source, strict=True)
+            ]
+
+        slack = (
+            operator.slack(slack_key, image.reshape(shape)).reshape(image.shape).astype(self.dtype)
+        )
+        bound = jnp.asarray(operator.bound(), self.dtype) * precision
+        likelihood = Likelihood(slope, bound, list(slack * jnp.sqrt(precision)))
+        stencil = bank.precision(2 * mixing)
+        moved, speed = glide(move_key, image, stencil, self.precisions, steps, likelihood)
+        growth = (
+            steps * jnp.sum((2 * (moved - image) - speed) * speed) / jnp.sum((moved - image) ** 2)
+        )
+        return Solution(moved.swapaxes(1, 2) if is_turned else moved, True, steps), growth
+
+    def solve(
+        self, rng_key: jax.Array, mixing: jax.Array, tolerance: Array, limit: Array
+    ) -> Solution:
+        """An independent draw. Solving for the step to it scales `tolerance` to the spread."""
+        kick_key, noise_key = jax.random.split(rng_key)
+        bank, stencil, count = self.field.bank, self.field.stencil(mixing), len(self.image)
+        weights = (self.variance * self.precisions)[:, None, None]
+        spreads = jnp.repeat(jnp.sqrt(2 * mixing), bank.shape[1], axis=0)[:, None]
+        kick = bank.adjoint(
+            spreads * normal_fields(kick_key, len(spreads), self.image.shape, self.dtype)
+        )
+        force = jnp.sqrt(self.variance * weights) * kick - weights * stencil(self.image)
+        prior = bank.spectrum(2 * mixing.mean(axis=(1, 2)), self.image.shape[1:])
+        inverse = preconditioner(self.spectrum, self.operator.gain, weights[:, 0, 0], prior)
+        # The circulant has the prior's mean strength, and this puts back how it varies.
+        gain = self.spectrum.mean() if self.operator.gain is None else self.operator.gain
+        even = jnp.sqrt((gain + weights * prior.mean()) / (gain + weights * stencil.diagonal))
+
+        def explain(residual: jax.Array) -> Solution:
+            return solve_cg(
+                lambda parts: self.normal(parts) + weights * stencil(parts),
+                self.adjoint(residual) + force,
+                tolerance=tolerance,
+                max_iterations=limit,
+                precondition=lambda parts: (
+                    even * as_parts(inverse(as_complex(even * parts)), count)
+                ),
+            )
+
+        power = self.variance * (1 + jnp.iscomplexobj(self.data))
+        return perturb_and_solve(noise_key, self.image, self.residual(self.image), power, explain)
+
+    def descend(self, tolerance: Array, max_iterations: int) -> Descent:
+        """To the nearest mode, through the quadratics that the mixing variables' means give."""
+        bank, source = self.field.bank, self.adjoint(self.data)
+        precisions, gain = self.precisions[:, None, None], self.operator.gain
+        diagonal = (self.spectrum.mean() if gain is None else gain) / self.variance
+
+        def reweigh(image: jax.Array) -> Any:
+            # The offset rounds the corner of a potential such as √s, which would stall the descent.
+            squares = self.field.squares(image) + _ROUNDING
+            slopes = jax.grad(lambda squares: self.field.potential.energy(squares).sum())
+            return self.field.stencil(stored(slopes, squares) / bank.shape[0])
+
+        def gradient(image: jax.Array, stencil: Any) -> tuple[jax.Array, jax.Array]:
+            raw = (self.normal(image) - source) / self.variance + precisions * stencil(image)
+            return raw, raw / (diagonal + precisions * stencil.diagonal)
+
+        def line_search(_: Any, direction: jax.Array, slope: jax.Array, stencil: Any) -> jax.Array:
+            # The quadratic lies above the energy, so its minimum is a safe step.
+            bend = self.normal(direction) / self.variance + precisions * stencil(direction)
+            return jnp.where((bend := jnp.sum(direction * bend)) > 0, -slope / bend, 0)
+
+        return minimise_cg(
+            gradient,
+            line_search,
+            self.image,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            context=reweigh(self.image),
+            update=lambda _, image, __: reweigh(image),
+        )._replace(context=None)

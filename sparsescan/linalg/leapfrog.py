@@ -1,0 +1,81 @@
+"""Move a Gaussian image by leapfrog steps, with nothing to reject.
+
+For a precision Q, leapfrog steps of size 1 with mass M conserve
+
+    uᵀQu / 2 + rᵀ(M − Q/4)⁻¹r / 2
+
+exactly. So with momentum r ~ N(0, M − Q/4) every move is accepted, at any image size.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sparsescan._pytree import Array
+from sparsescan.linalg.fields import normal_fields
+from sparsescan.linalg.stencils import Stencil
+
+# The stencil's share of 4M is this many times its bound. The root of what that leaves over is
+# then a short polynomial in the stencil, to 1e-5, and far cheaper than a normal for each entry.
+_MARGIN = 1.5
+_ROOT = (
+    np.polynomial.Chebyshev.interpolate(lambda x: np.sqrt(1 - x), 5, [0, 1 / _MARGIN])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+)
+
+
+class Likelihood(NamedTuple):
+    """The data's share of Q, L: its energy's `slope`, a diagonal `bound`, a draw of bound − L."""
+
+    slope: Callable[[Sequence[jax.Array]], Sequence[Array]]
+    bound: Array
+    slack: Sequence[Array]
+
+
+def glide(
+    rng_key: jax.Array,
+    parts: jax.Array,
+    stencil: Stencil,
+    precisions: Array,
+    num_steps: Array,
+    likelihood: Likelihood | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """The path's end, and its last step.
+
+    `parts` is (part, row, column), and each has the prior precision `precisions` × `stencil`.
+    """
+    nothing = [0.0] * len(parts)
+    slope, bound, slack = likelihood or Likelihood(lambda _: nothing, 0.0, nothing)
+    room = _MARGIN * stencil.bound() + jnp.finfo(parts.dtype).tiny
+    # XLA vectorises the loops far better with the parts as separate arrays.
+    white = list(jnp.sqrt(room) * normal_fields(rng_key, len(parts), room.shape, parts.dtype))
+    root = jnp.asarray(_ROOT, parts.dtype)
+
+    def horner(index: jax.Array, totals: list) -> list:
+        return [(root[index] * v + stencil(t)) / room for v, t in zip(white, totals, strict=True)]
+
+    drawn = jax.lax.fori_loop(1, len(root), horner, [root[0] * v / room for v in white])
+    momenta = [
+        (jnp.sqrt(precision) * room * own + other) / 2
+        for precision, own, other in zip(precisions, drawn, slack, strict=True)
+    ]
+    inverse_masses = [4 / (precision * room + bound) for precision in precisions]
+    precisions = list(precisions)
+
+    def leapfrog(step: jax.Array, carry: tuple) -> tuple:
+        images, momenta = carry
+        length = jnp.where(step == 0, 0.5, 1).astype(parts.dtype)
+        momenta = [
+            momentum - length * (force + precision * stencil(image))
+            for momentum, force, precision, image in zip(
+                momenta, slope(images), precisions, images, strict=True
+            )
+        ]
+        return jax.tree.map(lambda u, r, w: u + w * r, images, momenta, inverse_masses), momenta
+
+    images, momenta = jax.lax.fori_loop(0, num_steps, leapfrog, (list(parts), momenta))
+    return jnp.stack(images), jnp.stack(momenta) * jnp.stack(inverse_masses)

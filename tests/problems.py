@@ -1,0 +1,57 @@
+"""A tiny scan of every kind, and a filter field's matrices written out from their definitions."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+import scipy.ndimage
+from helpers import complex_normal, dense_matrix
+from spirals import small_scan
+
+import sparsescan as ss
+
+KINDS = ["rows", "columns", "coils", "spiral", "fmri", "rf", "iq", "projections", "blurred"]
+
+
+@cache
+def scan_of(kind):
+    rng = np.random.default_rng(3)
+    data, maps = complex_normal(rng, (2, 2, 5, 6))
+    mask = rng.random((5, 6)) < 0.5
+    if kind in ("spiral", "fmri"):
+        return small_scan("coils" if kind == "spiral" else kind)
+    if kind == "projections":
+        return ss.RFProjections(rng.normal(size=(3, 4)), rng.normal(size=(3, 6)))
+    if kind in ("rf", "iq"):
+        return ss.RFSamples(data[0] if kind == "iq" else data[0].real, mask)
+    if kind == "coils":
+        mask[1:4, 2:5] = True
+        return ss.KSpace(data, mask, sensitivities=maps / 2, noise_covariance=np.eye(2))
+    lines = [[0, 1, 1, 1, 1, 0]] * 5 if kind == "columns" else [0, 1, 1, 1, 0]
+    return ss.KSpace(data[0], lines, noise_covariance=1.0)
+
+
+def problem_of(kind):
+    problem = scan_of(kind).problem()
+    if kind != "blurred":
+        return problem
+    return replace(problem, operator=problem.operator @ (lambda u: u + 0.5 * u[:, ::-1]))
+
+
+def real_values(values, measured):
+    values = np.asarray(values)[np.broadcast_to(measured, np.shape(values))]
+    return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
+
+
+def operator_matrix(problem):
+    forward = jax.jit(problem.operator.forward)
+
+    def measure(site):
+        return real_values(forward(site), problem.operator.measured)
+
+    return dense_matrix(measure, problem.shape)
+
+
+def convolution_matrix(taps, shape):
+    return dense_matrix(lambda u: scipy.ndimage.convolve(u, taps, mode="wrap"), shape)
