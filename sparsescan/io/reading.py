@@ -151,7 +151,7 @@ def _raw_scan(raw: Readouts, choices: Choices, given: Given, notes: list[str]) -
         return noncartesian_scan(raw, choices, maps, notes)
     scan = cartesian_scan(raw, choices, maps is None, notes)
     if "mask" in given:
-        kept = masked(given["mask"], scan.data, "kspace", choices, notes)
+        kept = masked(given["mask"], scan.data, 0, "kspace", choices, notes)
         scan = replace(scan, mask=compact(np.logical_and(kept, scan.plane_mask)))
     if maps is not None:
         scan = replace(scan, sensitivities=arrange_maps(maps, scan.data.shape))

@@ -25,6 +25,7 @@ class Stored:
     axes: tuple[str, ...] | None = None
     kind: str | None = None
     notes: tuple[str, ...] = ()
+    phase_axis: int = 0  # of k-space's plane
 
     @classmethod
     def of(cls, values: np.ndarray, **known: Any) -> "Stored":

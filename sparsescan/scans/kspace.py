@@ -20,10 +20,12 @@ from sparsescan.scans.base import (
     normal_log_density,
     numeric,
 )
-from sparsescan.scans.calibration.centre import low_resolution_window
+from sparsescan.scans.calibration.centre import has_centre, low_resolution_window
 from sparsescan.scans.calibration.coils import espirit, mix_coils, whitening_matrix
+from sparsescan.scans.calibration.folding import smooth_phase
 from sparsescan.scans.calibration.gaps import unmarked_gaps
 from sparsescan.scans.calibration.noise import (
+    checked_covariance,
     checked_profile,
     estimate_noise_covariance,
     estimate_noise_profile,
@@ -50,6 +52,7 @@ class KSpace(Scan):
             mask keeps whole rows, or (ky, 1) if whole columns. Left out: even for one coil, and
             estimated for many.
         virtual_coils: Compress to this many coils inside the fit, for speed.
+        phase_axis: The axis of phase encoding, along which `undersample` drops lines: 0 or 1.
         estimated: Private. `calibrated` lists here the calibrations that came from the data.
     """
 
@@ -59,6 +62,7 @@ class KSpace(Scan):
     noise_covariance: np.ndarray | None = None
     noise_profile: np.ndarray | None = None
     virtual_coils: int | None = None
+    phase_axis: int = 0
     estimated: tuple[str, ...] = ()
 
     default_model = "lorentzian-patches"
@@ -79,6 +83,8 @@ class KSpace(Scan):
             )
         self._set(data=data, mask=mask, estimated=tuple(self.estimated))
         self._set(data=measured_only("k-space", data, self.plane_mask))
+        if self.phase_axis not in (0, 1):
+            raise InputError(f"phase_axis must be 0 or 1, not {self.phase_axis!r}")
         self._check_calibration()
         self._check_common_fields()
         self._warn_of_problems()
@@ -94,15 +100,7 @@ class KSpace(Scan):
                 raise InputError("the sensitivities are all zero")
             self._set(sensitivities=maps.astype(complex))
         if self.noise_covariance is not None:
-            given = np.atleast_2d(self.noise_covariance)
-            covariance = checked_image("noise_covariance", given, (coils, coils)).astype(complex)
-            asymmetry = np.abs(covariance - covariance.conj().T).max()
-            if (
-                asymmetry > 1e-5 * np.abs(covariance).max()
-                or min(np.linalg.eigvalsh(covariance)) <= 0
-            ):
-                raise InputError("noise_covariance must be Hermitian and positive definite")
-            self._set(noise_covariance=covariance)
+            self._set(noise_covariance=checked_covariance(self.noise_covariance, coils))
         if self.noise_profile is not None:
             self._set(noise_profile=checked_profile(self.noise_profile, self.plane_mask))
         if self.virtual_coils is not None:
@@ -207,8 +205,7 @@ class KSpace(Scan):
         maps, phase = operator.sensitivities, None
         scale = np.linalg.norm(data) / np.linalg.norm(maps)
         if remove_phase:
-            low = to_image(data * low_resolution_window(mask))
-            phase = np.exp(1j * np.angle((maps.conj() * low).sum(axis=0)))
+            phase = smooth_phase(maps, data, mask, scan.noise_variance)
             maps = maps * phase
         gram, shape = Gram.of_mask(mask, maps), data.shape[-self.data.ndim :]
         inner = Cartesian.of(mask, maps.reshape(shape) + 0j)
@@ -280,6 +277,8 @@ class KSpace(Scan):
         return np.broadcast_to(np.where(mask, labels, -1), self.data.shape)
 
     def calibration_region(self) -> np.ndarray:
+        if self.num_coils > 1 and not has_centre(self.plane_mask):
+            return super().calibration_region()
         return np.broadcast_to(low_resolution_window(self.plane_mask) > 0, self.data.shape)
 
     def without(self, held_out: np.ndarray) -> Self:
@@ -287,8 +286,8 @@ class KSpace(Scan):
         return self._with_mask(mask, self.truth)
 
     def undersample(self, share: float, *, seed: int = 0) -> "KSpace":
-        """Keep a variable-density share of the rows of a full scan."""
-        rows = np.asarray(self.plane_mask.any(axis=1))
+        """Keep a variable-density share of the lines of a full scan."""
+        rows = np.asarray(self.plane_mask.any(axis=1 - self.phase_axis))
         span = np.flatnonzero(rows)
         if not rows[span[0] : span[-1] + 1].all() or self.share < 0.5:
             raise InputError(
@@ -296,6 +295,8 @@ class KSpace(Scan):
                 "its samples"
             )
         kept = variable_density_rows(len(rows), share, seed=seed)
+        if self.phase_axis:
+            return self._with_mask(self.plane_mask & kept, self.direct_image())
         mask = self.mask & (kept if self.mask.ndim == 1 else kept[:, None])
         return self._with_mask(mask, self.direct_image())
 

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -19,16 +19,24 @@ from sparsescan.scans.base import (
     checked_mask,
     finite,
     measured_only,
+    normal_log_density,
     numeric,
 )
+from sparsescan.scans.calibration.coils import mix_coils, whitening_matrix
+from sparsescan.scans.calibration.noise import checked_covariance
+from sparsescan.scans.calibration.reference import maps_from_trajectory
 from sparsescan.scans.calibration.trajectory import trajectory_noise_covariance, trajectory_phase
 from sparsescan.scans.problem import Problem
-from sparsescan.scans.trajectories import checked_shape, checked_trajectory
+from sparsescan.scans.trajectories import checked_shape, checked_trajectory, spread_shots
 
 _LONGEST_TIME = 1.0
 _HARMFUL_SEGMENTATION_ERROR = 1e-3
 _FEWEST_WHOLE_SHOTS = 8
 _RUNS_IN_SHOT = 64
+_ESTIMATES = {
+    "sensitivities": "The coil maps are estimated by ESPIRiT, and taken as known.",
+    "noise_covariance": "The noise's correlation between coils is estimated from the scan.",
+}
 
 _forward = jax.jit(NonCartesianOperator.forward)
 _adjoint = jax.jit(NonCartesianOperator.adjoint)
@@ -49,8 +57,11 @@ class NonCartesianKSpace(Scan):
         rate_map: z in 1/s, shaped like the image: R2* + 2πi × the off-resonance in Hz.
         weights: f, if shaped like the image. Shaped like `times`, it stands for `sample_weights`.
         sample_weights: w, shaped like `times`. It is part of the signal, not a density correction.
-        sensitivities: Coil maps, (coil, rows, columns). The coils' noise must be white.
+        sensitivities: Coil maps, (coil, rows, columns). Left out: ESPIRiT's, from the centre.
         mask: Which samples were measured, shaped like `times`. Left out: all.
+        noise_covariance: Covariance between coils of the noise's real part, (coil, coil). Left
+            out: estimated with the maps, and otherwise white.
+        estimated: Private. `calibrated` lists here the calibrations that came from the data.
     """
 
     trajectory: np.ndarray
@@ -62,6 +73,8 @@ class NonCartesianKSpace(Scan):
     sample_weights: np.ndarray | None = None
     sensitivities: np.ndarray | None = None
     mask: np.ndarray = None  # type: ignore[assignment]
+    noise_covariance: np.ndarray | None = None
+    estimated: tuple[str, ...] = ()
 
     default_model = "roughness"
     direct_name = "gridded"
@@ -91,11 +104,9 @@ class NonCartesianKSpace(Scan):
         if self.sensitivities is not None:
             maps = checked_image("sensitivities", self.sensitivities, self._maps_shape)
             self._set(sensitivities=_not_all_zero("sensitivities", maps).astype(complex))
-        elif self.num_coils > 1:
-            raise InputError(
-                f"the samples have {self.num_coils} coils, and coil maps are not estimated from "
-                f"non-Cartesian data: pass sensitivities of shape {self._maps_shape}, or one coil"
-            )
+        if self.noise_covariance is not None:
+            self._set(noise_covariance=checked_covariance(self.noise_covariance, self.num_coils))
+        self._set(estimated=tuple(self.estimated))
 
     def _check_weights(self) -> None:
         if self.weights is not None:
@@ -190,35 +201,88 @@ class NonCartesianKSpace(Scan):
         return segment(self.times.ravel(), self.rate_map[self.support])
 
     @cached_property
-    def _full_operator(self) -> NonCartesianOperator:
+    def _encoding(self) -> NonCartesianOperator:
+        """Of every sample, for coils that are even."""
         temporal = self._segments.temporal.reshape(-1, *self._layout) / np.sqrt(np.prod(self.shape))
         return NonCartesianOperator(
             self.trajectory.reshape(-1, 2),
             temporal * (1 + 0j if self.sample_weights is None else self.sample_weights + 0j),
             self._weighted(self._segments.spatial),
-            np.ones(self._maps_shape, complex)
-            if self.sensitivities is None
-            else self.sensitivities,
+            np.ones(self._maps_shape, complex),
         )
+
+    @cached_property
+    def _full_operator(self) -> NonCartesianOperator:
+        maps = self.calibrated().sensitivities
+        return self._encoding if maps is None else replace(self._encoding, sensitivities=maps)
+
+    @property
+    def _coil_data(self) -> np.ndarray:
+        return self.data.reshape(self.num_coils, -1)
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        if self.noise_covariance is not None:
+            return self.noise_covariance
+        measured = replace(self._encoding, temporal=self._encoding.temporal * self.mask)
+        return trajectory_noise_covariance(measured, self._coil_data)
+
+    def calibrated(self) -> Self:
+        """For many coils without maps, this scan with its maps and its noise covariance."""
+        return self if self.sensitivities is not None or self.num_coils == 1 else self._calibrated
+
+    @cached_property
+    def _calibrated(self) -> Self:
+        weights = np.ones(self._layout) if self.sample_weights is None else self.sample_weights
+        used = self.mask & (weights != 0)
+        maps = maps_from_trajectory(
+            self.trajectory[used], self.data[:, used] / weights[used], self.shape, self._covariance
+        )
+        estimated = ("sensitivities", *["noise_covariance"] * (self.noise_covariance is None))
+        return replace(
+            self, sensitivities=maps, noise_covariance=self._covariance, estimated=estimated
+        )
+
+    def calibrated_as(self, other: Self) -> Self:
+        return replace(
+            self, sensitivities=other.sensitivities, noise_covariance=other.noise_covariance
+        )
+
+    def _whitened(self) -> Self:
+        """The same scan, from mixtures of the coils whose noise is independent."""
+        scan = self.calibrated()
+        if scan.noise_covariance is None or scan.sensitivities is None or scan.num_coils == 1:
+            return scan
+        matrix = whitening_matrix(scan.data, scan.noise_covariance)
+        return replace(
+            scan,
+            data=mix_coils(matrix, scan.data),
+            sensitivities=mix_coils(matrix, scan.sensitivities),
+            noise_covariance=np.diag(scan.noise_covariance).mean() * np.eye(scan.num_coils),
+        )
+
+    def white_data(self) -> np.ndarray:
+        return self._whitened().data
 
     def operator(self) -> NonCartesianOperator:
         return replace(self._full_operator, temporal=self._full_operator.temporal * self.mask)
 
     def gram(self) -> Gram:
-        """AᴴA, from the exponential itself and not from its segments."""
+        """AᴴA once the noise is white, from the exponential itself and not from its segments."""
         power = self.mask * np.abs(1 if self.sample_weights is None else self.sample_weights) ** 2
         temporal, spatial = np.ones((1, power.size)), np.ones((1, self.support.sum()))
         if self.rate_map is not None and self.times is not None:
             temporal, spatial = segment_pairs(self.times.ravel(), self.rate_map[self.support])
-        maps = self._full_operator.sensitivities.reshape(-1, *self.shape)
+        maps = self._whitened()._full_operator.sensitivities.reshape(-1, *self.shape)
         points = self._full_operator.points
         return Gram.of_samples(points, temporal * power.ravel(), self._weighted(spatial), maps)
 
     def problem(self, *, remove_phase: bool = True) -> Problem:
-        operator, gram, phase, notes = self.operator(), self.gram(), None, []
-        covariance = trajectory_noise_covariance(operator, self.data.reshape(self.num_coils, -1))
+        scan = self._whitened()
+        operator, gram, phase = scan.operator(), self.gram(), None
+        notes = [note for name, note in _ESTIMATES.items() if name in scan.estimated]
         if remove_phase:
-            phase = trajectory_phase(self.direct_image(), operator.points[self.mask.ravel()])
+            phase = trajectory_phase(scan.direct_image(), operator.points[self.mask.ravel()])
             operator = replace(operator, sensitivities=operator.sensitivities * phase)
             gram = replace(gram, maps=gram.maps * phase)
             notes.append("The phase map is estimated from the gridded image, and taken as known.")
@@ -228,11 +292,11 @@ class NonCartesianKSpace(Scan):
                 f"have a relative error of at most {self.segmentation_error:.0e}."
             )
         operator = replace(operator, toeplitz=gram.convolution())
-        scale = np.linalg.norm(self.data) / np.sqrt(gram.gain.sum())
+        scale = np.linalg.norm(scan.data) / np.sqrt(gram.gain.sum())
         return Problem(
             SiteOperator(operator, self.mask, gram.spectrum, uneven(gram.gain), True),
-            self.data / scale,
-            np.trace(covariance).real / self.num_coils / scale**2,
+            scan.data / scale,
+            np.trace(scan._covariance).real / self.num_coils / scale**2,
             scale,
             (2, *self.shape),
             phase,
@@ -279,11 +343,26 @@ class NonCartesianKSpace(Scan):
     def uncertain_pixels(self) -> np.ndarray:
         return self.support
 
-    def draw_noise(self, rng: np.random.Generator, variance: float) -> np.ndarray:
-        return np.sqrt(variance) * complex_noise(rng, self.data.shape)
+    def _noise_root(self, variance: float) -> np.ndarray:
+        covariance = self.calibrated().noise_covariance
+        covariance = np.eye(self.num_coils) if covariance is None else covariance
+        return np.linalg.cholesky(covariance * variance / np.diag(covariance).real.mean())
 
-    def noise_power(self, variance: float) -> float:
-        return 2 * variance
+    def draw_noise(self, rng: np.random.Generator, variance: float) -> np.ndarray:
+        white = complex_noise(rng, self._coil_data.shape)
+        return (np.sqrt(variance) * self._noise_root(1.0) @ white).reshape(self.data.shape)
+
+    def noise_power(self, variance: float) -> np.ndarray | float:
+        if self.calibrated().noise_covariance is None or self.num_coils == 1:
+            return 2 * variance
+        power = np.sum(np.abs(self._noise_root(1.0)) ** 2, axis=1)
+        return 2 * variance * power.reshape(-1, *[1] * len(self._layout))
+
+    def log_likelihood(self, image: np.ndarray, variance: float) -> np.ndarray:
+        root = self._noise_root(variance)
+        white = np.linalg.solve(root, (self.data - self.measure(image)).reshape(len(root), -1))
+        density = normal_log_density(white, 2.0) - 2 * np.log(np.diag(root).real)[:, None]
+        return density.reshape(self.data.shape) * self.measured
 
     def units(self) -> np.ndarray:
         """Whole shots where there are many, and otherwise runs of consecutive samples."""
@@ -303,7 +382,22 @@ class NonCartesianKSpace(Scan):
         return units == units.flat[radius.argmin()]
 
     def without(self, held_out: np.ndarray) -> Self:
-        return replace(self, mask=self.mask & ~held_out.reshape(-1, *self._layout).any(axis=0))
+        return self._keeping(
+            ~np.asarray(held_out.reshape(-1, *self._layout).any(axis=0)), self.truth
+        )
+
+    def undersample(self, share: float, *, seed: int = 0) -> Self:
+        """Keep a share of the shots, spread evenly. The gridded image becomes the truth."""
+        shots = np.asarray(self.mask.reshape(-1, self._layout[-1]).any(axis=1))
+        if len(shots) < 2 or not shots.all():
+            raise InputError("only a full scan of many shots can be undersampled")
+        kept = spread_shots(self.trajectory, share, seed)
+        return self._keeping(kept[:, None], self.direct_image())
+
+    def _keeping(self, kept: np.ndarray, truth: np.ndarray | None) -> Self:
+        # Estimates made from the dropped samples must go with them.
+        changes: dict[str, Any] = dict.fromkeys(self.estimated) | {"estimated": ()}
+        return replace(self, mask=self.mask & kept, truth=truth, **changes)
 
     def __repr__(self) -> str:
         coils = f", {self.num_coils} coils" * (self.num_coils > 1)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.spatial
 from numpy.typing import ArrayLike
 
 from sparsescan.errors import InputError, fraction, whole_number
@@ -34,6 +35,19 @@ def spiral_trajectory(
     radius = progress / np.sqrt(0.05 + 0.95 * progress)
     angle = 2 * np.pi * (turns * radius + np.arange(shots)[:, None] / shots)
     return np.stack([np.sin(angle), np.cos(angle)], axis=-1) * radius[:, None] / 2
+
+
+def spread_shots(trajectory: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """Which of the (shot, sample, 2) shots to keep: each the farthest from those before it."""
+    count = max(1, round(fraction("share", share, allow_one=True) * len(trajectory)))
+    tips = trajectory[np.arange(len(trajectory)), np.linalg.norm(trajectory, axis=2).argmax(axis=1)]
+    gaps = np.full(len(trajectory), np.inf)
+    shot = np.random.default_rng(whole_number("seed", seed, 0)).integers(len(trajectory))
+    for _ in range(count):
+        gaps = np.minimum(gaps, scipy.spatial.KDTree(trajectory[shot]).query(tips)[0])
+        gaps[shot] = -1
+        shot = gaps.argmax()
+    return gaps < 0
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:

@@ -172,7 +172,7 @@ def test_coils_on_readouts_of_unequal_length(read):
     path = np.linspace(0, 0.52, 9)[:, None] * [1, 0.5]
     readouts = [{"data": COILS[:, 0, :length], "traj": path[:length]} for length in (9, 1, 5)]
     with pytest.raises(ValueError, match="pass sensitivities"):
-        read(readouts, (16, 16), {"path_name": "radial"})
+        read(readouts, (16, 16), {"path_name": "radial"}).calibrated()
     scan = read(readouts, (16, 16), {"path_name": "radial"}, sensitivities=np.ones((16, 16, 3)))
     assert_array_equal(scan.mask, np.arange(14) != 8)
     assert_array_equal(scan.data[:, 9:], COILS[:, 0, :5])

@@ -122,7 +122,6 @@ def test_simulated_fmri_is_the_papers_operator_plus_the_stated_noise():
         ("trajectory", lambda k: k[0].T, "must have shape"),
         ("trajectory", lambda k: k * np.nan, "NaN"),
         ("data", lambda y: y[:, 1:], "samples have shape"),
-        ("data", lambda y: np.stack([y, y]), "pass sensitivities"),
         ("data", lambda y: 0 * y, "no signal"),
         ("shape", lambda _: 8, "rows, columns"),
         ("shape", lambda _: (8, 6.5), "whole number"),

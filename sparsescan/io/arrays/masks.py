@@ -44,6 +44,7 @@ def fit_mask(
     kind: str,
     notes: list[str],
     *,
+    usual_axis: int = 0,
     index_base: int | None = None,
     usual_base: int | None = None,
 ) -> np.ndarray:
@@ -59,8 +60,8 @@ def fit_mask(
     evidence = gaps if (gaps & ~padded).any() else np.zeros_like(gaps)
     misses = {key: np.sum(mask & evidence) for key, mask in readings.items()}
     best = [key for key in readings if misses[key] == min(misses.values())]
-    # Where a list fits both axes, it is of phase-encoding rows, or of ultrasound lines.
-    axis = (max if kind == "rf" else min)(axis for axis, _ in best)
+    # Where a list fits both axes, it is of phase-encoding lines, or of ultrasound lines.
+    axis = (max if usual_axis else min)(axis for axis, _ in best)
     bases = [base for along, base in best if along == axis]
     if len(bases) > 1 and usual_base is None:
         raise InputError(

@@ -65,8 +65,16 @@ def array_scan(
     if layout.kind is None and np.iscomplexobj(data):
         check_cartesian(blank_unmeasured(data, marks))
     kind = layout.kind or infer_kind(blank_unmeasured(data, marks), notes)
+    phase_axis = stored.phase_axis if choices.axes is None else 0
     if marks is not None:
-        mask = masked(replace(given["mask"], values=marks), data, kind, choices, notes)
+        mask = masked(
+            replace(given["mask"], values=marks),
+            data,
+            1 if kind == "rf" else phase_axis,
+            kind,
+            choices,
+            notes,
+        )
     else:
         mask = infer_mask(data, notes)
     _check_finite(data, mask, "mask" in given)
@@ -80,14 +88,20 @@ def array_scan(
     maps = None
     if "sensitivities" in given:
         maps = arrange_maps(like_data(given["sensitivities"].values), data.shape)
-    return KSpace(data, compact(mask), sensitivities=maps)
+    return KSpace(data, compact(mask), sensitivities=maps, phase_axis=phase_axis)
 
 
 def masked(
-    mask: Companion, data: np.ndarray, kind: str, choices: Choices, notes: list[str]
+    mask: Companion, data: np.ndarray, axis: int, kind: str, choices: Choices, notes: list[str]
 ) -> np.ndarray:
     return fit_mask(
-        mask.values, data, kind, notes, index_base=choices.index_base, usual_base=mask.usual_base
+        mask.values,
+        data,
+        kind,
+        notes,
+        usual_axis=axis,
+        index_base=choices.index_base,
+        usual_base=mask.usual_base,
     )
 
 

@@ -77,6 +77,7 @@ def noncartesian_scan(
         shape,
         times=times,
         sensitivities=maps,
+        noise_covariance=covariance,
         mask=inside,
     )
 

@@ -10,7 +10,8 @@ from sparsescan.errors import InputError
 from sparsescan.io.choices import Doubt
 from sparsescan.io.raw.grid import Grid, from_centre, sort_readouts
 from sparsescan.io.raw.readouts import SET, Readouts, Role
-from sparsescan.scans.calibration.coils import LARGEST_REACH, has_room_for_maps
+from sparsescan.scans.calibration.centre import has_centre
+from sparsescan.scans.calibration.coils import LARGEST_REACH, SMALLEST_REACH
 from sparsescan.scans.calibration.reference import maps_from_reference
 
 _SAME_CONTRAST = 0.3  # the relative difference that motion and drift may explain
@@ -68,7 +69,7 @@ def borrowed_maps(
     numbers = raw.in_slice(slab, Role.REFERENCE)
     separate = raw.reference_space is not None and len(numbers) > 0
     if not separate:
-        if has_room_for_maps(mask):
+        if has_centre(mask, SMALLEST_REACH):
             return None
         numbers = raw.in_slice(slab, Role.IMAGE, Role.REFERENCE)
         numbers = numbers[grid.holds(raw.table[numbers])]
@@ -82,7 +83,7 @@ def borrowed_maps(
         for chosen, source in _choices(raw.table, numbers, first["frame"]):
             if _may_hold_centre(raw.table[chosen]):
                 data, kept, counts = sort_readouts(raw, chosen, grid, depth)
-                if has_room_for_maps(kept):
+                if has_centre(kept, SMALLEST_REACH):
                     maps = maps_from_reference(data, kept, mask.shape, covariance, zoom)
                     source = "the separate reference scan" if separate else source
                     notes.append(f"Estimated the coil maps from {source}.")

@@ -43,6 +43,8 @@ def _as_fastmri(kspace: Stored, names: set[str]) -> Stored:
         kspace = along_axis(kspace, len(kspace.shape) - 1)
     # Without a mark of fastMRI, the first of three axes may as well be the coils.
     if len(kspace.shape) == 4 or (len(kspace.shape) == 3 and names & _FASTMRI_MARKS):
-        note = "Read in fastMRI's layout, with any readout oversampling kept."
-        return replace(kspace, axes=_FASTMRI_AXES[len(kspace.shape)], notes=(*kspace.notes, note))
+        note = "Read in fastMRI's layout: the columns are the readouts, with their oversampling."
+        return replace(
+            kspace, axes=_FASTMRI_AXES[len(kspace.shape)], notes=(*kspace.notes, note), phase_axis=1
+        )
     return kspace

@@ -31,6 +31,13 @@ def centre_reach(mask: np.ndarray) -> tuple[int, int]:
     return best
 
 
+def has_centre(mask: np.ndarray, reach: int = _SMALLEST_REACH) -> bool:
+    try:
+        return min(centre_reach(mask)) >= reach
+    except InputError:
+        return False
+
+
 def hann_window(shape: tuple[int, ...], reach: tuple[int, int]) -> np.ndarray:
     """A centred Hann window that is flat along an axis whose reach is its whole length."""
 

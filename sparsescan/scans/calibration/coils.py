@@ -30,13 +30,6 @@ def mix_coils(matrix: np.ndarray, coils: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix, coils, axes=1)
 
 
-def has_room_for_maps(mask: np.ndarray) -> bool:
-    try:
-        return min(centre_reach(mask)) >= SMALLEST_REACH
-    except InputError:
-        return False
-
-
 def espirit(
     kspace: np.ndarray, mask: np.ndarray, covariance: np.ndarray, *, own: bool = True
 ) -> np.ndarray:

@@ -1,15 +1,28 @@
-"""An object larger than the field of view, whose folded pixels need two sets of coil maps."""
+"""Calibrations that need the image unfolded first, by a linear reconstruction."""
 
 import numpy as np
 import scipy.ndimage
 import scipy.sparse.linalg
 
 from sparsescan.linalg.fourier import to_image, to_kspace
-from sparsescan.scans.calibration.centre import low_resolution_window
+from sparsescan.scans.calibration.centre import has_centre, low_resolution_window
 
 _HOLDS = 0.9  # the eigenvalue above which a set of maps describes the calibration data
 _FOLDED_POWER, _ABOVE_NOISE = 1e-3, 3
 _ROUNDS, _STEPS = 2, 30
+
+
+def smooth_phase(
+    maps: np.ndarray, kspace: np.ndarray, mask: np.ndarray, variance: float
+) -> np.ndarray:
+    """exp(i phase) of the low-resolution image, from (coil, ky, kx) data with white noise."""
+    if len(maps) == 1 or has_centre(mask):
+        low = np.sum(maps.conj() * to_image(kspace * low_resolution_window(mask)), axis=0)
+    else:  # the maps came from elsewhere, and they fill the centre's gaps
+        power = np.mean(np.abs(kspace[:, mask]) ** 2) / np.mean(np.abs(maps) ** 2)
+        image = _ridge(maps[None], kspace, mask, 2 * variance / power)[0]
+        low = to_image(to_kspace(image) * low_resolution_window(np.ones_like(mask)))
+    return np.exp(1j * np.angle(low))
 
 
 def one_set(

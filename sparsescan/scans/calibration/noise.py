@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import offsets, to_image, to_kspace
-from sparsescan.scans.base import finite
+from sparsescan.scans.base import checked_image, finite
 from sparsescan.scans.calibration.centre import low_resolution_window
 
 _SAMPLES_IN_PATCH = 36
@@ -127,6 +127,14 @@ def _quiet_patches(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
     # the scanner's filter rolls off at the ends of the readout.
     quiet = power <= 2 * abs(np.quantile(power, 0.1))
     return sample_covariance(images[:, quiet], quiet.sum() / np.prod(spans))
+
+
+def checked_covariance(given: np.ndarray, coils: int) -> np.ndarray:
+    covariance = checked_image("noise_covariance", np.atleast_2d(given), (coils, coils))
+    asymmetry = np.abs(covariance - covariance.conj().T).max()
+    if asymmetry > 1e-5 * np.abs(covariance).max() or min(np.linalg.eigvalsh(covariance)) <= 0:
+        raise InputError("noise_covariance must be Hermitian and positive definite")
+    return covariance.astype(complex)
 
 
 def checked_profile(given: np.ndarray, mask: np.ndarray) -> np.ndarray:
