@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from sparsescan._interrupts import Guard
 from sparsescan._version import __version__
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
@@ -24,6 +25,7 @@ from sparsescan.inference.engines.registry import engine_for
 from sparsescan.inference.runner import Runner
 from sparsescan.models.base import BoundModel, Model
 from sparsescan.results.chains import chain_groups, image_draws_group, restore_chains
+from sparsescan.results.checkpoints import Checkpoint
 from sparsescan.results.descriptions import describe_model, scan_groups
 from sparsescan.results.tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
 from sparsescan.scans.base import Scan
@@ -38,9 +40,15 @@ def reconstruct(
     progress: bool,
     earlier: xr.DataTree | None = None,
     bound: BoundModel | None = None,
+    *,
+    checkpoint: Checkpoint | None = None,
+    guard: Guard | None = None,
 ) -> xr.DataTree:
-    """Fit the model, or `bound` if it has been bound. With `earlier`, those chains go on."""
-    began = time.perf_counter()
+    """Fit the model, or `bound` if it has been bound. With `earlier`, those chains go on.
+
+    `guard` is left holding, since from then on there is a result to lose.
+    """
+    began, guard = time.perf_counter(), guard or Guard()
     model.check_scan(scan)
     scan = scan.calibrated()
     bound = bound or model.bind(scan)
@@ -49,14 +57,19 @@ def reconstruct(
     blas_threads = 1 if settings.method == "mcmc" else None
     with jax.enable_x64(engine_type.double_precision), threadpool_limits(blas_threads, "blas"):
         engine = engine_type(model, scan, settings, bound)
-        tree = _optimise(engine) if settings.method == "map" else _sample(engine, progress, earlier)
+        if settings.method == "map":
+            tree = _optimise(engine, guard)
+        else:
+            tree = _sample(engine, progress, earlier, checkpoint, guard)
     before = 0.0 if earlier is None else earlier.attrs["seconds"]
+    before += checkpoint.earlier_seconds if checkpoint else 0.0
     tree.attrs["seconds"] = before + time.perf_counter() - began
     return tree
 
 
-def _optimise(engine: Engine) -> xr.DataTree:
+def _optimise(engine: Engine, guard: Guard) -> xr.DataTree:
     estimate = engine.optimise()
+    guard.is_holding = True
     images, groups, notes = {"map": estimate.image}, {}, []
     if estimate.draws is not None:
         spread = np.sqrt(np.mean(np.abs(estimate.draws - estimate.image) ** 2, axis=0))
@@ -74,7 +87,13 @@ def _optimise(engine: Engine) -> xr.DataTree:
     return _assemble(engine, engine.settings, estimate, images, known, estimate.maps, groups)
 
 
-def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.DataTree:
+def _sample(
+    engine: Engine,
+    progress: bool,
+    earlier: xr.DataTree | None,
+    checkpoint: Checkpoint | None,
+    guard: Guard,
+) -> xr.DataTree:
     plan = engine.plan()
     settings = replace(engine.settings, kernel=plan.kernel)
     rule, notes = StoppingRule(plan, settings), plan.notes
@@ -83,8 +102,16 @@ def _sample(engine: Engine, progress: bool, earlier: xr.DataTree | None) -> xr.D
     if earlier is not None:
         runner.stage, more = restore_chains(earlier, chains, engine, runner.stage)
         notes += more
-    finished, stage = runner.run(chains, rule, progress), runner.stage
-    count, is_warm = len(chains[0].records), chains[0].steps > stage.num_warmup
+    if checkpoint:
+        runner.stage = checkpoint.restore(chains, runner.stage)
+    guard.is_holding = True
+    after_round = checkpoint.save_if_due if checkpoint else lambda *_: None
+    finished = runner.run(chains, rule, progress, after_round, lambda: guard.received)
+    stage, is_warm = runner.stage, chains[0].steps > runner.stage.num_warmup
+    if checkpoint:
+        checkpoint.save(stage, chains)
+    runner.ensure_draws(chains)
+    count = len(chains[0].records)
     if stage.retreats:
         notes += (
             f"NUTS diverged, so its steps were shortened {stage.retreats} times, and the first "

@@ -1,5 +1,6 @@
 """The front door: `fit`, its result, and `load`."""
 
+import signal
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +15,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from sparsescan._interrupts import guarded
 from sparsescan._pipeline import reconstruct
 from sparsescan.diagnostics import draws, likelihood, regions
 from sparsescan.diagnostics.diagnosis import Diagnosis
@@ -30,6 +32,7 @@ from sparsescan.inference.base import IMAGE_MEMORY, Settings
 from sparsescan.inference.engines.registry import ModelLike, resolve_model
 from sparsescan.io.files import PathLike
 from sparsescan.models.base import Model
+from sparsescan.results.checkpoints import Checkpoint
 from sparsescan.results.descriptions import model_from_description, scan_from_tree
 from sparsescan.results.files import read_result, write_result
 from sparsescan.results.tree import entry, group, values_of
@@ -50,6 +53,7 @@ def fit(
     max_iterations: int | None = None,
     tolerance: float | None = None,
     image_memory: int = IMAGE_MEMORY,
+    checkpoint: PathLike | None = None,
 ) -> "Fit":
     """Reconstruct a scan. Ctrl-C returns the draws made so far.
 
@@ -69,6 +73,8 @@ def fit(
         tolerance: When that optimiser or solver stops.
         image_memory: Bytes for image draws, which are thinned to fit. Means and standard
             deviations use every draw.
+        checkpoint: A file for the chains as they run. If it exists, the run goes on from it, to the
+            result that it would have given anyway. Saving the finished fit removes it.
     """
     require_scan(scan)
     chosen = resolve_model(scan.default_model if model is None else model)
@@ -83,7 +89,13 @@ def fit(
         tolerance,
         image_memory,
     )
-    return _announced(Fit(reconstruct(scan, chosen, settings, progress), chosen))
+    kept = None if checkpoint is None else Checkpoint(checkpoint, scan, chosen, settings)
+    with guarded(signal.SIGINT) as guard:
+        tree = reconstruct(scan, chosen, settings, progress, checkpoint=kept, guard=guard)
+        result = Fit(tree, chosen)
+        if kept and not result.cut_short:
+            result._checkpoint = kept.path.absolute()
+        return _announced(result)
 
 
 def load(path: PathLike) -> "Fit":
@@ -108,6 +120,7 @@ class Fit:
     def __init__(self, idata: xr.DataTree, model: Model | None = None) -> None:
         self.idata = idata
         self._model = model
+        self._checkpoint: Path | None = None
 
     @cached_property
     def scan(self) -> Scan:
@@ -121,7 +134,7 @@ class Fit:
 
     @property
     def cut_short(self) -> bool:
-        """Whether Ctrl-C stopped the run."""
+        """Whether Ctrl-C, or SIGTERM to the command, stopped the run."""
         return self.idata.attrs["cut_short"] != "no"
 
     @property
@@ -233,8 +246,11 @@ class Fit:
             )
         elif not self.cut_short:
             settings = replace(settings, num_samples=2 * done)
-        tree = reconstruct(self.scan, self.model, settings, progress, self.idata)
-        return _announced(Fit(tree, self.model))
+        if "stage" not in group(self.idata, "sampler_state").attrs:
+            settings = replace(settings, num_warmup=None)  # that length suited another sampler
+        with guarded(signal.SIGINT) as guard:
+            tree = reconstruct(self.scan, self.model, settings, progress, self.idata, guard=guard)
+            return _announced(Fit(tree, self.model))
 
     def plot(self, kind: str = "images", *, truth: ArrayLike | None = None) -> Figure:
         """Draw the "images", the "model"'s own maps, the "convergence" maps or the "traces"."""
@@ -265,6 +281,9 @@ class Fit:
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one netCDF file, which `load`, xarray and ArviZ open."""
         write_result(self.idata, path, overwrite)
+        spent, self._checkpoint = self._checkpoint, None
+        if spent and spent.exists() and not spent.samefile(Path(path).expanduser()):
+            spent.unlink()
         return Path(path)
 
     def __repr__(self) -> str:

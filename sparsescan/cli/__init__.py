@@ -1,17 +1,19 @@
 """The command line. Commands import the heavy libraries only once they run."""
 
 import argparse
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from sparsescan._interrupts import guarded
 from sparsescan._version import __version__
 from sparsescan.cli import files, reconstruct, studies
 from sparsescan.errors import InputError, ReliabilityWarning
 
 _BAD_INPUT = 2
-_INTERRUPTED = 130
+_SIGNALLED = 128  # plus the signal's number, as a shell reports it
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,6 +34,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    with guarded(signal.SIGINT, signal.SIGTERM) as guard:
+        code = _run(arguments)
+    return _SIGNALLED + guard.received if guard.received and code != _BAD_INPUT else code
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     try:
         options = _parser().parse_args(arguments)
         with warnings.catch_warnings():
@@ -42,4 +50,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("sparsescan: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return _SIGNALLED + signal.SIGINT

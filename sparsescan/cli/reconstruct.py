@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsescan.cli import files
-from sparsescan.io.files import atomic_path, check_destination
+from sparsescan.errors import InputError
+from sparsescan.io.files import atomic_path, check_destination, remove_partial_files
 
 if TYPE_CHECKING:
     from sparsescan.fitting import Fit
@@ -37,6 +38,9 @@ def add_commands(commands: Any) -> None:
         add_fit_arguments(parser)
         add_output_arguments(parser)
         files.add_export_arguments(parser)
+        parser.add_argument(
+            "--resume", action="store_true", help="carry on from the checkpoint in --out, if any"
+        )
 
     report = commands.add_parser("report", help="write the report of a saved result")
     report.add_argument("file", type=Path, metavar="FIT.nc")
@@ -82,18 +86,24 @@ def _reconstruct(options: argparse.Namespace) -> int:
 
 
 def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int:
+    options.out = options.out.expanduser()
     result, report = options.out / "fit.nc", options.out / "report.html"
     paths = [report, result, *files.image_paths(options)]
     repaired = options.out / "repaired-mask.npy"
-    for path in [*paths, repaired]:
-        check_destination(path, options.overwrite)
+    checkpoint = options.out / "checkpoint.npz" if options.method == "mcmc" else None
+    _prepare_folder([*paths, repaired], checkpoint, options)
 
     import numpy as np
 
     from sparsescan.fitting import fit
+    from sparsescan.results.files import write_result
 
-    fitted = fit(scan, options.model, progress=not options.quiet, **fit_arguments(options))
-    fitted.save(result, overwrite=options.overwrite)  # first, so that a later failure loses nothing
+    arguments = fit_arguments(options)
+    fitted = fit(
+        scan, options.model, progress=not options.quiet, checkpoint=checkpoint, **arguments
+    )
+    # First, so that a later failure loses nothing. The checkpoint stays until all is written.
+    write_result(fitted.idata, result, options.overwrite)
     files.write_images(fitted.image, options)
     fitted.report(report, title=title)
     print(fitted)
@@ -105,7 +115,32 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
         paths.append(repaired)
         print(f"To leave out the bad samples, run again with --mask {repaired}")
     print("Wrote", ", ".join(map(str, paths)))
-    return 130 if fitted.cut_short else 0
+    if fitted.cut_short:
+        print("To finish the run, give the same command with --resume")
+        return 130
+    if checkpoint:
+        checkpoint.unlink(missing_ok=True)
+    return 0
+
+
+def _prepare_folder(
+    paths: list[Path], checkpoint: Path | None, options: argparse.Namespace
+) -> None:
+    if checkpoint and checkpoint.exists():
+        if options.overwrite and not options.resume:
+            checkpoint.unlink()
+        elif options.resume or not any(path.exists() for path in paths):
+            print(f"Carrying on from {checkpoint}", flush=True)
+            options.overwrite = True  # what the stopped run wrote, or was allowed to replace
+        else:
+            raise InputError(
+                f"{options.out} holds an unfinished run; pass --resume to carry on, or "
+                "--overwrite to start again"
+            )
+    elif options.resume:
+        print(f"No checkpoint in {options.out} to carry on from", flush=True)
+    for path in paths:
+        remove_partial_files(check_destination(path, options.overwrite))
 
 
 def _print_scores(fitted: "Fit") -> None:

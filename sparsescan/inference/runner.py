@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -63,8 +63,9 @@ class Runner:
         rule: Rule,
         progress: bool,
         after_round: Callable[[Stage, list[Chain]], None] = lambda *_: None,
+        must_stop: Callable[[], object] = bool,
     ) -> bool:
-        """Go through stages until `rule` gives none. Returns False if Ctrl-C cut that short."""
+        """Go through stages until `rule` gives none; False if `must_stop` or Ctrl-C came first."""
         first, length = chains[0].steps, 1
         bar = progress_bar(
             progress, total=self.stage.last, initial=first, desc="compiling", unit="step"
@@ -75,6 +76,8 @@ class Runner:
                 # A spare draw compiles the image's code while the first step compiles.
                 running.append(pool.submit(self._draw, chains[0], 0))
                 while self._has_more(chains, rule):
+                    if must_stop():
+                        return False
                     began, previous = time.perf_counter(), chains[0].steps
                     target = min(previous + length, self.stage.last)
                     for chain in chains:
@@ -91,9 +94,13 @@ class Runner:
                     bar.set_description("sampling" if is_warm else "warm-up", False)
                     bar.update(target - previous)
             except KeyboardInterrupt:
-                wait(running)
+                if must_stop():  # asked twice
+                    pool.shutdown(cancel_futures=True)
+                    raise
                 pool.shutdown()
-                self._settle(chains, after_round)
+                target = max(chain.steps for chain in chains)
+                for chain in chains:
+                    self._advance(chain, target)
                 return False
         return True
 
@@ -104,16 +111,12 @@ class Runner:
             self.stage = stage
         return True
 
-    def _settle(self, chains: list[Chain], after_round: Callable) -> None:
-        """After Ctrl-C, level the chains, and give each a draw even if warm-up was not over."""
-        target = max(chain.steps for chain in chains)
-        for chain in chains:
-            self._advance(chain, target)
-        after_round(self.stage, chains)
+    def ensure_draws(self, chains: list[Chain]) -> None:
+        """Give each chain a draw, even if the run was stopped in warm-up."""
         for chain in chains:
             if not chain.moments:
                 chain.forget()
-                self._advance(chain, target + 1, keep_warmup=True)
+                self._advance(chain, chain.steps + 1, keep_warmup=True)
 
     def _advance(self, chain: Chain, target: int, keep_warmup: bool = False) -> None:
         warmups: Any = self._fixed_warmup, self.stage.num_warmup

@@ -1,5 +1,6 @@
 """Write files so that a failure never leaves half of one."""
 
+import glob
 import os
 import uuid
 from collections.abc import Iterator
@@ -41,8 +42,19 @@ def atomic_path(path: PathLike, overwrite: bool) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(path)
+    except OSError as error:
+        kept = "; the earlier file is unchanged" * path.exists()
+        failure = OSError(f"cannot write {path}: {error.strerror or error}{kept}")
+        failure.errno = error.errno
+        raise failure from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: Path) -> None:
+    """Those that a process left behind, if it was killed as it wrote `path`."""
+    for partial in path.parent.glob(f".partial-{'?' * 8}-{glob.escape(path.name)}"):
+        partial.unlink(missing_ok=True)
 
 
 def _beside(path: Path) -> Path:

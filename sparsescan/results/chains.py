@@ -82,10 +82,9 @@ def restore_chains(
     saved = group(tree, "sampler_state").attrs.get("stage")
     is_warm, wanted = tree.attrs["cut_short"] != "warm-up", engine.settings.num_samples
     if saved is None or not all(_restore(tree, i, c, engine) for i, c in enumerate(chains)):
-        chains[:] = [Chain(chain.state, chain.image_key) for chain in chains]
         return first, (
             "The earlier result's sampler state was made by another release of sparsescan or "
-            "numpyro, so every draw here is new.",
+            "numpyro, so the chains were started again, and every draw here is new.",
         )
     stage, chain = Stage(*map(int, saved)), chains[0]
     if is_warm and wanted:
@@ -129,7 +128,7 @@ def unflatten(chain: Chain, stored: Values) -> bool:
     saved = [stored[f"state_{i}"] for i in range(len(prefixed(stored, "state_")))]
     if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved]:
         return False
-    arrays = [np.asarray(new, old.dtype) for new, old in zip(saved, leaves, strict=True)]
+    arrays = [jax.numpy.asarray(new, old.dtype) for new, old in zip(saved, leaves, strict=True)]
     chain.state, chain.image_key = jax.tree.unflatten(layout, arrays), stored["image_key"]
     for name in _COUNTERS:
         setattr(chain, name, stored[name].item())

@@ -17,7 +17,8 @@ _REQUIRED_GROUPS = ("observed_data", "scan", "image_summary")
 
 def write_result(tree: xr.DataTree, path: PathLike, overwrite: bool) -> None:
     with atomic_path(path, overwrite) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        # HDF5 crashes the process after a failed write, so it never touches the disk itself.
+        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def read_result(path: PathLike) -> xr.DataTree:
