@@ -51,14 +51,6 @@ class Circulant(NamedTuple):
         scale = known / (self.determinant + ~known)
         return Circulant(self.other * scale, self.own * scale, -self.coupling * scale, scale)
 
-    def root(self) -> "Circulant":
-        """The symmetric square root, of a matrix that is not singular."""
-        shift = self.determinant**0.5
-        scale = (self.own + self.other + 2 * shift) ** -0.5
-        return Circulant(
-            (self.own + shift) * scale, (self.other + shift) * scale, self.coupling * scale, shift
-        )
-
 
 def preconditioner(spectrum: Array, gain: Array, weights: Array, prior: Array = None) -> Map:
     """Near the inverse of `Circulant.penalised`'s matrix, for a complex image.

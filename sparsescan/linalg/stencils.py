@@ -1,6 +1,7 @@
 """Banks of small filters with periodic edges, and the stencils that their weighted squares make.
 
-The taps are constants of the compiled code, which skips the zeros among them.
+The taps are constants of the compiled code, which skips the zeros among them. Tracing so many slices
+is slow, and `jit` makes it happen once.
 """
 
 from dataclasses import dataclass
@@ -105,12 +106,14 @@ class FilterBank:
         responses = _responses(self, image)
         return (responses**2).reshape(*self.shape[:2], *image.shape).sum(axis=1)
 
+    @partial(jax.jit, static_argnums=0)
     def responses(self, image: Array) -> jax.Array:
         shifts, blank = _Shifts.kept(image, self._reach), jnp.zeros_like(image)
         return jnp.stack(
             [sum((tap * shifts(*at) for at, tap in one.items()), blank) for one in self._terms]
         )
 
+    @partial(jax.jit, static_argnums=0)
     def adjoint(self, responses: Array) -> Array:
         shifts = _Shifts.kept(responses, self._reach)
         return sum(
@@ -119,6 +122,7 @@ class FilterBank:
             for (down, along), tap in one.items()
         )
 
+    @partial(jax.jit, static_argnums=0)
     def precision(self, weights: Array) -> Stencil:
         """P with uᵀPu = Σ weights · squares(u), for weights shaped (group, row, column)."""
         products: dict[tuple[int, int], dict[tuple[int, ...], float]] = {}

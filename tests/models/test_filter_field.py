@@ -54,9 +54,8 @@ def test_the_usual_filters_have_their_stated_scales():
     spectra = np.fft.fft2([*filters.haar(2)[:, 0], np.full((4, 4), 1 / 16)], (9, 7))
     np.testing.assert_allclose((np.abs(spectra) ** 2).sum(axis=0), 1)
     ramp = np.add.outer(3.0 * np.arange(4), 4 * np.arange(4))
-    assert FilterField((4, 4), filters.gradient(), POTENTIALS[2], 1.0).squares(ramp)[
-        0, 1, 1
-    ] == pytest.approx(25)
+    field = FilterField((4, 4), filters.gradient(), POTENTIALS[2], 1.0)
+    assert field.responses(ramp)[0, 0, 1, 1] == pytest.approx(25)
 
 
 @pytest.mark.parametrize("concentration", [0.02, 0.15, 0.5, 1.5, 8])

@@ -31,6 +31,7 @@ class Conditional:
             seen["fn"].operator,
             jnp.asarray(seen["value"]),
         )
+        self.samples = seen["fn"]
         self.dtype = jnp.result_type(self.data.real, 0.0)
         self.image = jnp.asarray(prior["value"], self.dtype).reshape(self.field.parts_shape)
         variance = jnp.asarray(seen["fn"].noise_variance, float)
@@ -150,7 +151,7 @@ class Conditional:
 
         def reweigh(image: jax.Array) -> Any:
             # The offset rounds the corner of a potential such as √s, which would stall the descent.
-            squares = self.field.squares(image) + _ROUNDING
+            squares = self.field.squares(self.field.responses(image)) + _ROUNDING
             slopes = jax.grad(lambda squares: self.field.potential.energy(squares).sum())
             return self.field.stencil(stored(slopes, squares) / bank.shape[0])
 

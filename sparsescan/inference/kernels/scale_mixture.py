@@ -1,6 +1,7 @@
 """Exact Gibbs sampling of a `FilterField` image under `Measurements`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,9 @@ from sparsescan.inference.kernels.conditional import Conditional
 from sparsescan.inference.kernels.newton import Tuning, newton_move
 from sparsescan.inference.kernels.structure import blank_trace, structure_of
 from sparsescan.inference.kernels.whitening import Anchor, carrier
-from sparsescan.linalg.fields import fast_keys
-from sparsescan.models import FilterField
+from sparsescan.linalg.fields import fast_keys, stored, total
+from sparsescan.models import FilterField, Measurements
 
-# The scales move with the image whitened, and then with it still, for where no circulant suits.
-_WHITENINGS = (1.0, 0.0)
 # Warm-up takes a new anchor from the steps since the last, at this step and at each double of it.
 _FIRST_WINDOW = 5
 # Paths are as long as makes the squared distance covered grow as this power of their length.
@@ -38,7 +37,7 @@ class Adaptation(NamedTuple):
     sums: Anchor
     count: Array
     spectrum: Array
-    tunings: Tuning
+    tunings: tuple[Tuning, Tuning]
     path: Array
 
 
@@ -114,17 +113,13 @@ class ScaleMixtureGibbs(Block):
             raise InputError(f"'{name}' must start with shape {terms.field.event_shape}")
         parts = z[name].reshape(terms.field.parts_shape)
         anchor = Anchor(parts, 0 * parts, terms.logs, jnp.ones_like(parts[0]))
-        count = len(_WHITENINGS)
         adaptation = Adaptation(
             anchor,
             jax.tree.map(jnp.zeros_like, anchor),
             jnp.array(0),
             terms.spectrum,
-            Tuning(
-                jnp.tile(parts.size * jnp.eye(size), (count, 1, 1)),
-                jnp.full(count, np.pi / 2, float),
-            ),
-            jnp.array(16.0, float),
+            (Tuning(parts.size * jnp.eye(size), jnp.array(np.pi / 2, float)),) * 2,
+            jnp.array(10.0, float),
         )
         zero, no = jnp.array(0), jnp.array(False)
         return ScaleMixtureState(z, adaptation, zero, jnp.ones(()), zero, no, no, rng_key)
@@ -184,43 +179,56 @@ class ScaleMixtureGibbs(Block):
         gain: Array,
         args: tuple,
         kwargs: Any,
-    ) -> tuple[Values, jax.Array, Tuning]:
-        """With the mixing variables integrated out, on the model's own density."""
-        model, adaptation, shape = conditioned(self._model), state.adaptation, state.z[name].shape
-        anchor, given = adaptation.anchor, with_conditioning(kwargs, {name: state.z[name]})
+    ) -> tuple[Values, jax.Array, tuple[Tuning, Tuning]]:
+        """With the mixing variables integrated out: once with the image whitened, and once still.
+
+        Either move alone is several times slower than the two in turn.
+        """
+        adaptation, given = state.adaptation, with_conditioning(kwargs, {name: state.z[name]})
+        anchor, terms = (
+            adaptation.anchor,
+            Conditional(trace_sites(self._model, state.z, args, kwargs)),
+        )
+        rest = handlers.block(
+            conditioned(self._model),
+            lambda site: isinstance(site.get("fn"), FilterField | Measurements),
+        )
         own = {n: value for n, value in state.z.items() if n != name}
-        start, unravel = ravel_pytree(unconstrain_fn(model, args, given, own))
-        is_anchored = anchor.pull.any()
+        start, unravel = ravel_pytree(unconstrain_fn(rest, args, given, own))
+        residual = terms.residual(terms.image)
+        pull, first_misfit = terms.adjoint(residual), total(residual.real**2 + residual.imag**2)
 
         def values(point: jax.Array) -> Values:
-            return constrain_fn(model, args, given, unravel(point))
+            return constrain_fn(rest, args, given, unravel(point))
 
-        def move(carry: tuple, inputs: tuple) -> tuple:
-            (point, image), (key, whitening, tuning) = carry, inputs
+        def energy(point: jax.Array, summarise: Callable) -> tuple[jax.Array, Any]:
+            there = Conditional(trace_sites(self._model, values(point), args, given))
+            image, responses, misfit, log_jacobian = summarise(there)
+            stated = there.field.log_prob_of(responses) + there.samples.log_prob_of(misfit)
+            others = potential_energy(rest, args, given, unravel(point))
+            return others - stated - log_jacobian, (image, misfit)
 
-            def logs(at: jax.Array) -> jax.Array:
-                found = Conditional(trace_sites(self._model, values(at), args, given)).logs
-                return anchor.logs + whitening * is_anchored * (found - anchor.logs)
+        def logs(there: Conditional) -> jax.Array:  # until there is an anchor, the image stays
+            return jnp.where(anchor.pull.any(), there.logs, anchor.logs)
 
-            carried = carrier(anchor, adaptation.spectrum, image, logs(point))
+        carried = carrier(anchor, adaptation.spectrum, terms.image, logs(terms))
 
-            def energy(at: jax.Array) -> tuple[jax.Array, jax.Array]:
-                moved, log_jacobian = carried(logs(at))
-                there = with_conditioning(kwargs, {name: moved.reshape(shape)})
-                return potential_energy(model, args, there, unravel(at)) - log_jacobian, moved
+        def whitened(there: Conditional) -> tuple:
+            image, log_jacobian = carried(logs(there))
+            step = image - terms.image
+            # Half of the gradient of a quadratic form is the same as the other half.
+            bent = jax.lax.stop_gradient(terms.normal(step))
+            growth = total(2 * step * (bent - pull) - jax.lax.stop_gradient(step) * bent)
+            return image, terms.field.responses(image), first_misfit + growth, log_jacobian
 
-            point, image, chance, tuning = newton_move(key, energy, point, tuning, gain)
-            return (point, image), (chance, tuning)
-
-        inputs = (
-            jax.random.split(rng_key, len(_WHITENINGS)),
-            jnp.array(_WHITENINGS),
-            adaptation.tunings,
-        )
-        first = start, state.z[name].reshape(anchor.image.shape)
-        found: Any = jax.lax.scan(move, first, inputs)
-        (point, image), (chances, tunings) = found
-        return values(point) | {name: image.reshape(shape)}, chances.mean(), tunings
+        (first_key, second_key), (first, second) = jax.random.split(rng_key), adaptation.tunings
+        move = partial(energy, summarise=whitened)
+        point, (image, misfit), chance, first = newton_move(first_key, move, start, first, gain)
+        still = None, stored(terms.field.responses, image), misfit, 0.0
+        move = partial(energy, summarise=lambda _: still)
+        point, _, other_chance, second = newton_move(second_key, move, point, second, gain)
+        z = values(point) | {name: image.reshape(state.z[name].shape)}
+        return z, (chance + other_chance) / 2, (first, second)
 
 
 def _observed(adaptation: Adaptation, iteration: jax.Array, draw: Anchor) -> Adaptation:

@@ -19,7 +19,8 @@ from sparsescan.models import FilterField, Measurements
 class Structure(NamedTuple):
     """`obstacle` says why the image has no exact Gaussian move, and is None if it has one.
 
-    `scales` are the latent sites that set the widths or the noise variance.
+    `scales` are the latent sites that set the widths or the noise variance, and neither the operator
+    nor the data.
     """
 
     obstacle: str | None
@@ -75,7 +76,9 @@ def structure_of(model: Callable, args: tuple = (), kwargs: dict | None = None) 
     found, scales = parents(dependants)
     if culprits := [name for name, causes in found.items() if image in causes]:
         obstacle = f"{' and '.join(culprits)} depend{'s' * (len(culprits) == 1)} on the image"
-    own = (scales[0] | scales[1]) & latent_sites(sites).keys()
+    own = (scales[0] | scales[1]) & latent_sites(sites).keys() - found["the operator"] - found[
+        "the data"
+    ]
     return Structure(obstacle, tuple(sorted(own)), any(noise))
 
 

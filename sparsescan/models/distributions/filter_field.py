@@ -98,23 +98,29 @@ class FilterField(Distribution):
         """The filters' summed power spectrum, in FFT order."""
         return bank_power(self.bank, self.event_shape[-2:])
 
-    def squares(self, value: Array) -> Array:
+    def responses(self, value: Array) -> jax.Array:
+        """All that the density reads of an image: squares shaped (group, part, row, column)."""
+        return self.bank.squares(jnp.asarray(value).reshape(self.parts_shape))
+
+    def squares(self, responses: jax.Array) -> Array:
         """s, shaped (group, row, column)."""
-        parts = jnp.asarray(value).reshape(self.parts_shape)
-        squares, precisions = self.bank.squares(parts), (self.widths**-2).astype(parts.dtype)
-        return sum(squares[:, part] * precision for part, precision in enumerate(precisions))
+        precisions = (self.widths**-2).astype(responses.dtype)
+        return sum(responses[:, part] * precision for part, precision in enumerate(precisions))
 
     def log_prob(self, value: Array) -> jax.Array:
         value = jnp.asarray(value, jnp.result_type(value, 0.0))
         if value.ndim > self.event_dim:
             return jax.vmap(self.log_prob)(value)
-        energy = total(self.potential.energy(self.squares(value))) / self.bank.shape[0]
+        return self.log_prob_of(self.responses(value))
+
+    def log_prob_of(self, responses: jax.Array) -> jax.Array:
+        energy = total(self.potential.energy(self.squares(responses))) / self.bank.shape[0]
         return -energy - np.count_nonzero(self.power) * jnp.log(self.widths).sum()
 
     def draw_mixing(self, rng_key: jax.Array, value: jax.Array) -> jax.Array:
         """λ given an image, shaped like `squares`."""
         draw = partial(self.potential.mixing, rng_key, weight=1 / self.bank.shape[0])
-        return stored(draw, self.squares(value)).astype(value.dtype)
+        return stored(draw, self.squares(self.responses(value))).astype(value.dtype)
 
     def stencil(self, mixing: jax.Array) -> Stencil:
         """Given λ, each part is Gaussian, and this over its width squared is its precision."""

@@ -1,5 +1,6 @@
 """The likelihood of a scan."""
 
+import math
 from typing import Any
 
 import jax
@@ -50,16 +51,21 @@ class Measurements(Distribution):
         values = constraints.complex if self.is_complex else constraints.real
         return constraints.independent(values, len(self.event_shape))
 
-    def residual(self, value: Array) -> jax.Array:
-        return jnp.where(self.operator.measured, value - self.operator.forward(self.image), 0)
-
     def log_prob(self, value: Array) -> jax.Array:
         if np.ndim(value) > self.event_dim:
             return jax.vmap(self.log_prob)(value)
-        residual, measured = self.residual(value), jnp.asarray(self.operator.measured)
-        count = (1 + self.is_complex) * measured.sum() * (residual.size // measured.size)
-        misfit = total(residual.real**2 + residual.imag**2) / self.noise_variance
-        return -(misfit + count * jnp.log(2 * jnp.pi * self.noise_variance)) / 2
+        residual = jnp.where(self.operator.measured, value - self.operator.forward(self.image), 0)
+        return self.log_prob_of(total(residual.real**2 + residual.imag**2))
+
+    def log_prob_of(self, misfit: Array) -> jax.Array:
+        """From the residual's sum of squares."""
+        measured = jnp.asarray(self.operator.measured)
+        count = (
+            (1 + self.is_complex) * measured.sum() * (math.prod(self.event_shape) // measured.size)
+        )
+        return (
+            -(misfit / self.noise_variance + count * jnp.log(2 * jnp.pi * self.noise_variance)) / 2
+        )
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         noise = white_noise(key, sample_shape + self.event_shape, self.is_complex)
