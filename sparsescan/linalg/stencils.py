@@ -1,7 +1,7 @@
 """Banks of small filters with periodic edges, and the stencils that their weighted squares make.
 
-The taps are constants of the compiled code, which skips the zeros among them. Tracing so many slices
-is slow, and `jit` makes it happen once.
+The taps are constants of the compiled code, which skips the zeros among them. Tracing so many
+slices is slow, and `jit` makes it happen once.
 """
 
 from dataclasses import dataclass

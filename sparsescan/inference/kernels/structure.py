@@ -19,8 +19,8 @@ from sparsescan.models import FilterField, Measurements
 class Structure(NamedTuple):
     """`obstacle` says why the image has no exact Gaussian move, and is None if it has one.
 
-    `scales` are the latent sites that set the widths or the noise variance, and neither the operator
-    nor the data.
+    `scales` are the latent sites that set the widths or the noise variance, but not the operator
+    or the data.
     """
 
     obstacle: str | None
