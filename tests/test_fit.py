@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import warnings
 
 import arviz_stats
 import jax
@@ -20,7 +21,8 @@ def magnitudes(fit):
 
 
 def short_fit(scan, **options):
-    return ss.fit(scan, **{"num_samples": 20, "progress": False} | options)
+    with warnings.catch_warnings(action="ignore", category=ss.ReliabilityWarning):
+        return ss.fit(scan, **{"num_samples": 20, "progress": False} | options)
 
 
 def test_image_summaries_are_those_of_arviz_on_the_same_draws(head_fit):

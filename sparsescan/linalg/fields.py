@@ -16,7 +16,17 @@ def fast_keys(rng_key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """
     rng_key, seed = jax.random.split(rng_key)
     philox = jax.random.wrap_key_data(jax.random.key_data(seed), impl="philox4x32")
-    return rng_key, jax.random.split(philox, count)
+    return rng_key, split_key(philox, count)
+
+
+def split_key(rng_key: jax.Array, count: int = 2) -> jax.Array:
+    """Stored keys. XLA would otherwise compile the cipher again into every use of each."""
+
+    def split() -> jax.Array:
+        return jax.random.split(rng_key, count)
+
+    never = (jax.random.key_data(rng_key) == np.uint32(2**32 - 1)).all()
+    return jax.lax.cond(never, lambda: jnp.stack([rng_key] * count), split)
 
 
 def stored(compute: Any, *arguments: Any) -> Any:
@@ -30,13 +40,11 @@ def stored(compute: Any, *arguments: Any) -> Any:
 def normal_fields(
     rng_key: jax.Array, count: int, shape: tuple[int, ...], dtype: Any = float
 ) -> jax.Array:
-    """`count` arrays of standard normals.
-
-    The loop makes XLA store them. Fused into a stencil, each would be recomputed for every
-    neighbour, at ten times the cost.
-    """
-    keys = jax.random.split(rng_key, count)
-    return jax.lax.map(lambda key: jax.random.normal(key, shape, dtype), keys)
+    """`count` arrays of standard normals. Fused into a stencil, each would be drawn many times."""
+    return stored(
+        lambda _: jax.random.normal(rng_key, (count, *shape), dtype),
+        jax.random.key_data(rng_key) / 1,
+    )
 
 
 def white_noise(
@@ -63,8 +71,11 @@ def gamma_field(
 
 def gamma_quantile(chance: jax.Array, concentration: float) -> jax.Array:
     """t = −log(1 − chance^(1/concentration)) has both tails right, and a polynomial the rest."""
-    exponent = jnp.log(chance) / concentration
-    rough = -jnp.where(exponent < -1, jnp.log1p(-jnp.exp(exponent)), jnp.log(-jnp.expm1(exponent)))
+    # Series stand in for expm1 and log1p, which are several times slower.
+    power = jnp.exp(e := jnp.log(chance) / concentration)
+    rest = jnp.where(e > -0.04, -e * (1 + e / 2 * (1 + e / 3 * (1 + e / 4))), 1 - power)
+    series = power * (1 + power * (1 / 2 + power * (1 / 3 + power / 4)))
+    rough = jnp.where(power < 0.04, series, -jnp.log(rest))
     place, last, total = (rough - 2) / (rough + 2), 0 * rough, 0 * rough
     constant, *others = _quantile_series(concentration)
     for coefficient in reversed(others):  # Clenshaw's recurrence

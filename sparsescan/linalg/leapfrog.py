@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sparsescan._pytree import Array
-from sparsescan.linalg.fields import normal_fields
+from sparsescan.linalg.fields import normal_fields, stored
 from sparsescan.linalg.stencils import Stencil
 
 # The stencil's share of 4M is this many times its bound. The root of what that leaves over is
@@ -50,7 +50,7 @@ def glide(
     """
     nothing = [0.0] * len(parts)
     slope, bound, slack = likelihood or Likelihood(lambda _: nothing, 0.0, nothing)
-    room = _MARGIN * stencil.bound() + jnp.finfo(parts.dtype).tiny
+    room = stored(lambda it: _MARGIN * it.bound() + jnp.finfo(parts.dtype).tiny, stencil)
     # XLA vectorises the loops far better with the parts as separate arrays.
     white = list(jnp.sqrt(room) * normal_fields(rng_key, len(parts), room.shape, parts.dtype))
     root = jnp.asarray(_ROOT, parts.dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsescan.errors import InputError, check_number
-from sparsescan.linalg.fields import gamma_field
+from sparsescan.linalg.fields import gamma_field, split_key
 
 __all__ = ["Gaussian", "Laplace", "Lorentzian", "Potential"]
 
@@ -67,7 +67,7 @@ class Laplace(Potential):
 
     def mixing(self, rng_key: jax.Array, squares: jax.Array, weight: float) -> jax.Array:
         # Inverse Gaussian (Michael, Schucany and Haas, 1976), in a form with nothing to cancel.
-        normal_key, choice_key = jax.random.split(rng_key)
+        normal_key, choice_key = split_key(rng_key)
         size = weight * self.energy(squares)
         half = jax.random.normal(normal_key, squares.shape, squares.dtype) ** 2 / 2
         root = size + half + jnp.sqrt(half * (half + 2 * size))

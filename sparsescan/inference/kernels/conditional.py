@@ -10,7 +10,7 @@ from sparsescan._pytree import Array
 from sparsescan.inference.kernels.block import only_site
 from sparsescan.inference.kernels.whitening import Anchor
 from sparsescan.linalg.circulant import as_complex, as_parts, preconditioner
-from sparsescan.linalg.fields import normal_fields, stored
+from sparsescan.linalg.fields import normal_fields, split_key, stored
 from sparsescan.linalg.leapfrog import Likelihood, glide
 from sparsescan.linalg.perturb import perturb_and_solve
 from sparsescan.linalg.solvers import Descent, Solution, minimise_cg, solve_cg
@@ -81,7 +81,7 @@ class Conditional:
         self, rng_key: jax.Array, mixing: jax.Array, steps: jax.Array
     ) -> tuple[Solution, Array]:
         """A leapfrog path, and the power of its length as which its squared reach was growing."""
-        move_key, slack_key = jax.random.split(rng_key)
+        move_key, slack_key = split_key(rng_key)
         operator, bank, arrays = (
             self.operator,
             self.field.bank,
@@ -115,7 +115,7 @@ class Conditional:
         self, rng_key: jax.Array, mixing: jax.Array, tolerance: Array, limit: Array
     ) -> Solution:
         """An independent draw. Solving for the step to it scales `tolerance` to the spread."""
-        kick_key, noise_key = jax.random.split(rng_key)
+        kick_key, noise_key = split_key(rng_key)
         bank, stencil, count = self.field.bank, self.field.stencil(mixing), len(self.image)
         weights = (self.variance * self.precisions)[:, None, None]
         spreads = jnp.repeat(jnp.sqrt(2 * mixing), bank.shape[1], axis=0)[:, None]
@@ -149,20 +149,24 @@ class Conditional:
         precisions, gain = self.precisions[:, None, None], self.operator.gain
         diagonal = (self.spectrum.mean() if gain is None else gain) / self.variance
 
-        def reweigh(image: jax.Array) -> Any:
+        sizes = (bank.taps**2).sum(axis=(2, 3)).reshape(-1, 1, 1, 1).astype(self.dtype)
+
+        def reweigh(image: jax.Array) -> jax.Array:
             # The offset rounds the corner of a potential such as √s, which would stall the descent.
             squares = self.field.squares(self.field.responses(image)) + _ROUNDING
-            slopes = jax.grad(lambda squares: self.field.potential.energy(squares).sum())
-            return self.field.stencil(stored(slopes, squares) / bank.shape[0])
+            slopes = jax.grad(lambda squares: self.field.potential.energy(squares).sum())(squares)
+            return 2 * jnp.repeat(slopes / bank.shape[0], bank.shape[1], axis=0)[:, None]
 
-        def gradient(image: jax.Array, stencil: Any) -> tuple[jax.Array, jax.Array]:
-            raw = (self.normal(image) - source) / self.variance + precisions * stencil(image)
-            return raw, raw / (diagonal + precisions * stencil.diagonal)
+        def gradient(image: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+            raw = (self.normal(image) - source) / self.variance
+            raw += precisions * bank.adjoint(weights * bank.responses(image))
+            return raw, raw / (diagonal + precisions * (sizes * weights).sum(axis=0))
 
-        def line_search(_: Any, direction: jax.Array, slope: jax.Array, stencil: Any) -> jax.Array:
+        def line_search(_: Any, direction: jax.Array, slope: jax.Array, weights: Any) -> jax.Array:
             # The quadratic lies above the energy, so its minimum is a safe step.
-            bend = self.normal(direction) / self.variance + precisions * stencil(direction)
-            return jnp.where((bend := jnp.sum(direction * bend)) > 0, -slope / bend, 0)
+            bend = jnp.sum(direction * self.normal(direction)) / self.variance
+            bend += jnp.sum(weights * precisions * bank.responses(direction) ** 2)
+            return jnp.where(bend > 0, -slope / bend, 0)
 
         return minimise_cg(
             gradient,

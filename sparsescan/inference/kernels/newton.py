@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsescan._pytree import Array
+from sparsescan.linalg.fields import normal_fields
 
 _WIDEST_ANGLE, _TARGET_ACCEPTANCE = 2.6, 0.65
 # No Newton step is longer than this, in values that are as a rule logarithms.
@@ -36,12 +37,13 @@ def newton_move(
 
     With a `gain` above 0 the tuning adapts, and the move need not be exact.
     """
-    noise_key, accept_key, angle_key = jax.random.split(rng_key, 3)
+    normals = normal_fields(rng_key, len(start) + 2, ())
+    share, threshold = jax.scipy.special.ndtr(normals[:2])
     root = jnp.linalg.cholesky(tuning.curvature)
     covariance = jnp.linalg.inv(tuning.curvature)
     # A small angle now and then lets a chain that is not tuned climb out of the tails.
-    angle = tuning.angle * jnp.minimum(1, 10 * jax.random.uniform(angle_key)) ** 2
-    noise = jnp.sin(angle) * covariance @ root @ jax.random.normal(noise_key, start.shape)
+    angle = tuning.angle * jnp.minimum(1, 10 * share) ** 2
+    noise = jnp.sin(angle) * covariance @ root @ normals[2:]
 
     def look(point: jax.Array, _: None) -> tuple[jax.Array, tuple]:
         (value, product), slope = jax.value_and_grad(energy, has_aux=True)(point)
@@ -55,7 +57,7 @@ def newton_move(
     there, back = jnp.sum(((points[::-1] - middles) @ root / jnp.sin(angle)) ** 2, axis=1) / 2
     log_ratio = values[0] - values[1] + jnp.where(is_far[0], 0, there - back)
     chance = jnp.nan_to_num(jnp.minimum(1, jnp.exp(log_ratio)))
-    taken = (jax.random.uniform(accept_key) < chance).astype(int)
+    taken = (threshold < chance).astype(int)
 
     # BFGS, from the two gradients.
     move, change = points[1] - points[0], slopes[1] - slopes[0]

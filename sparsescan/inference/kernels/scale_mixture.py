@@ -21,7 +21,7 @@ from sparsescan.inference.kernels.conditional import Conditional
 from sparsescan.inference.kernels.newton import Tuning, newton_move
 from sparsescan.inference.kernels.structure import blank_trace, structure_of
 from sparsescan.inference.kernels.whitening import Anchor, carrier
-from sparsescan.linalg.fields import fast_keys, stored, total
+from sparsescan.linalg.fields import fast_keys, split_key, stored, total
 from sparsescan.models import FilterField, Measurements
 
 # Warm-up takes a new anchor from the steps since the last, at this step and at each double of it.
@@ -221,7 +221,7 @@ class ScaleMixtureGibbs(Block):
             growth = total(2 * step * (bent - pull) - jax.lax.stop_gradient(step) * bent)
             return image, terms.field.responses(image), first_misfit + growth, log_jacobian
 
-        (first_key, second_key), (first, second) = jax.random.split(rng_key), adaptation.tunings
+        (first_key, second_key), (first, second) = split_key(rng_key), adaptation.tunings
         move = partial(energy, summarise=whitened)
         point, (image, misfit), chance, first = newton_move(first_key, move, start, first, gain)
         still = None, stored(terms.field.responses, image), misfit, 0.0
