@@ -21,12 +21,14 @@ from sparsescan.diagnostics.stopping import MOST_DRAWS, StoppingRule
 from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain, Moments, parameter_means
 from sparsescan.inference.engines.base import Engine, Estimate
+from sparsescan.inference.engines.custom import CustomEngine
 from sparsescan.inference.engines.registry import engine_for
 from sparsescan.inference.runner import Runner
 from sparsescan.models.base import BoundModel, Model
 from sparsescan.results.chains import chain_groups, image_draws_group, restore_chains
 from sparsescan.results.checkpoints import Checkpoint
 from sparsescan.results.descriptions import describe_model, scan_groups
+from sparsescan.results.observed import add_observed_groups
 from sparsescan.results.tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
 from sparsescan.scans.base import Scan
 
@@ -97,7 +99,11 @@ def _sample(
     plan = engine.plan()
     settings = replace(engine.settings, kernel=plan.kernel)
     rule, notes = StoppingRule(plan, settings), plan.notes
-    runner = Runner(plan, settings, rule.first())
+    has_likelihood = engine.model.has_noise_likelihood
+    own_sites = engine.own_observed_sites if isinstance(engine, CustomEngine) else None
+    if has_likelihood and own_sites == ():
+        notes += ("The model has factors but no observed site, so it has no log_likelihood.",)
+    runner = Runner(plan, settings, rule.first(), has_likelihood and bool(own_sites))
     chains = [runner.start(index) for index in range(settings.num_chains)]
     if earlier is not None:
         runner.stage, more = restore_chains(earlier, chains, engine, runner.stage)
@@ -140,7 +146,10 @@ def _sample(
     tree.attrs["failed_solves"] = failed
     if not finished:
         tree.attrs["cut_short"] = "sampling" if is_warm else "warm-up"
-    if engine.model.has_noise_likelihood:
+    if runner.observes:
+        values = runner.observe(chains[0])[1]
+        add_observed_groups(tree, chains, values, engine.scan, engine.bound.scale)
+    elif has_likelihood and own_sites is None:
         log_likelihood = pointwise_log_likelihood(tree, engine.scan)
         if log_likelihood is not None:
             tree["log_likelihood"] = xr.DataTree(log_likelihood)

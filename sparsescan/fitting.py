@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from sparsescan._interrupts import guarded
 from sparsescan._pipeline import reconstruct
-from sparsescan.diagnostics import draws, likelihood, regions
+from sparsescan.diagnostics import draws, groups, likelihood, regions
 from sparsescan.diagnostics.diagnosis import Diagnosis
 from sparsescan.diagnostics.inspection import Inspection, inspect
 from sparsescan.diagnostics.misfit import misfit_table
@@ -184,6 +184,29 @@ class Fit:
         """
         return draws.derived(self.idata, function)
 
+    def add_groups(self) -> None:
+        """Add `prior`, `log_prior` and `posterior_predictive` to `idata`, for ArviZ.
+
+        It warns of any that this model cannot have.
+        """
+        if entry(self.idata, "settings")["method"] != "mcmc":
+            raise InputError("ArviZ's groups need a posterior; fit with method='mcmc'")
+        self._add_priors()
+        has = self.idata.children
+        is_gaussian = "log_likelihood" in has and "source" not in has["log_likelihood"].attrs
+        if is_gaussian and "posterior_predictive" not in has:
+            self.idata["posterior_predictive"] = groups.posterior_predictive(self.idata, self.scan)
+        no_prior = "the model has no hyperparameter with a proper prior of its own"
+        if self.model is None:
+            no_prior += ", or was saved without them"
+        causes = {
+            "prior": no_prior,
+            "posterior_predictive": "the model has no noise that can be drawn from",
+        }
+        for name, cause in causes.items():
+            if name not in self.idata.children:
+                warnings.warn(f"This fit gets no group '{name}': {cause}.", stacklevel=2)
+
     def interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Credible bounds for each pixel: its value, or its magnitude if the image is complex.
 
@@ -280,6 +303,11 @@ class Fit:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one netCDF file, which `load`, xarray and ArviZ open."""
+        if model_from_description(entry(self.idata, "model")) is None:
+            try:  # the file cannot hold the code that `add_groups` would need
+                self._add_priors()
+            except Exception as error:  # it is the user's code, and must not cost them the result
+                warnings.warn(f"The result is saved without its prior: {error}", stacklevel=2)
         write_result(self.idata, path, overwrite)
         spent, self._checkpoint = self._checkpoint, None
         if spent and spent.exists() and not spent.samefile(Path(path).expanduser()):
@@ -297,6 +325,12 @@ class Fit:
     @cached_property
     def _inspection(self) -> Inspection:
         return inspect(self.idata)
+
+    def _add_priors(self) -> None:
+        is_missing = not {"prior", "log_prior"} & self.idata.children.keys()
+        if is_missing and group(self.idata, "posterior") and self.model is not None:
+            for name, added in groups.prior_groups(self.idata, self.model.bind(self.scan)).items():
+                self.idata[name] = added
 
     def _image(self, name: str) -> np.ndarray:
         return values_of(self.idata["image_summary"][name]).copy()

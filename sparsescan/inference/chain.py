@@ -94,6 +94,8 @@ class Chain:
         stride: One image draw in this many is kept.
         watched: Where memory holds few images, a fixed sample of the pixels at every image draw.
         best_maps: The maps of the image draw with the highest log density, `best_lp`.
+        observed: For a likelihood of the model's own, what `observe` gave, by draw number.
+        observed_stride: One image draw in this many has that.
     """
 
     state: Any
@@ -107,6 +109,8 @@ class Chain:
     failed_solves: int = 0
     best_lp: float = -np.inf
     best_maps: dict[str, np.ndarray] = field(default_factory=dict)
+    observed: dict[int, Values] = field(default_factory=dict)
+    observed_stride: int = 1
 
     def forget(self) -> None:
         """Count all the steps so far as warm-up."""
@@ -129,12 +133,22 @@ class Chain:
         room = max(1, memory // (image.size * single.itemsize))
         if room < _ENOUGH_IMAGES:
             self.watched.append(watched_pixels(image))
-        if (self.moments["image"].count - 1) % self.stride == 0:
-            self.images[len(self.records) - 1] = image.astype(single)
-            # Halving keeps the draws evenly spaced however long the run turns out to be.
-            if len(self.images) > room:
-                self.images = dict(list(self.images.items())[::2])
-                self.stride *= 2
+        self.stride = self._keep(self.images, image.astype(single), self.stride, room)
+
+    def add_observed(self, values: Values, memory: int) -> None:
+        """Keep these beside the latest image draw, if `memory` allows."""
+        room = max(1, memory // sum(value.nbytes for value in values.values()))
+        self.observed_stride = self._keep(self.observed, values, self.observed_stride, room)
+
+    def _keep(self, kept: dict[int, Any], value: Any, stride: int, room: int) -> int:
+        """Gives the next stride. Halving keeps draws evenly spaced however long the run is."""
+        if (self.moments["image"].count - 1) % stride == 0:
+            kept[len(self.records) - 1] = value
+        if len(kept) <= room:
+            return stride
+        for number in list(kept)[1::2]:
+            del kept[number]
+        return 2 * stride
 
 
 def watched_pixels(image: np.ndarray) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 
 from sparsescan._progress import progress_bar
 from sparsescan._threads import available_cores
-from sparsescan.inference.base import ImageDraw, Plan, Settings
+from sparsescan.inference.base import ImageDraw, Plan, Settings, Values
 from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chain
+from sparsescan.inference.observations import observe
 
 _ROUND_SECONDS = 1.0
 
@@ -43,6 +44,8 @@ class Runner:
     plan: Plan
     settings: Settings
     stage: Stage
+    #: Whether to keep the model's own likelihood beside the images.
+    observes: bool = False
 
     def __post_init__(self) -> None:
         self._data = jax.device_put(self.plan.data)
@@ -133,6 +136,12 @@ class Runner:
                 is_kept = chain.steps > self.stage.num_warmup or keep_warmup
                 if is_kept and index % self.plan.image_every == 0:
                     chain.add_image(self._draw(chain, index), memory)
+                    if self.observes:
+                        chain.add_observed(self.observe(chain, index)[0], memory // 2)
+
+    def observe(self, chain: Chain, index: int = 0) -> tuple[Values, Values]:
+        arguments = chain.image_key, index, chain.state, self._data
+        return jax.device_get(observe(self.plan.sampler, *arguments))
 
     def _draw(self, chain: Chain, index: int) -> ImageDraw:
         with jax.enable_x64(self._double_precision):

@@ -61,6 +61,10 @@ def flatten(chain: Chain) -> Values:
     arrays = {name: getattr(chain, name) for name in ("image_key", *_COUNTERS)}
     if chain.watched:
         arrays["watched"] = np.array(chain.watched)
+    if chain.observed:
+        arrays |= {"observed_stride": chain.observed_stride, "observed_at": list(chain.observed)}
+        for name in chain.observed[0]:
+            arrays[f"site_{name}"] = [values[name] for values in chain.observed.values()]
     arrays |= {f"state_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(chain.state))}
     arrays |= {f"best_map_{name}": value for name, value in chain.best_maps.items()}
     for name, moments in chain.moments.items():
@@ -133,6 +137,11 @@ def unflatten(chain: Chain, stored: Values) -> bool:
     for name in _COUNTERS:
         setattr(chain, name, stored[name].item())
     chain.best_maps, chain.watched = prefixed(stored, "best_map_"), list(stored.get("watched", ()))
+    chain.observed_stride, sites = int(stored.get("observed_stride", 1)), prefixed(stored, "site_")
+    chain.observed = {
+        int(number): {name: values[place] for name, values in sites.items()}
+        for place, number in enumerate(stored.get("observed_at", ()))
+    }
     chain.moments = {
         name: Moments(int(count), stored[f"mean_{name}"], stored[f"squares_{name}"])
         for name, count in prefixed(stored, "count_").items()

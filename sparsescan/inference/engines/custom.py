@@ -23,6 +23,7 @@ from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.kernels.block import latent_sites, sites_of
 from sparsescan.inference.kernels.nuts import nuts_stats, unconstrained
 from sparsescan.inference.kernels.structure import blank_trace
+from sparsescan.inference.observations import has_scans_likelihood, observed_sites
 from sparsescan.inference.optimise.laplace import Affine, find_mode
 from sparsescan.models import Ising
 
@@ -54,20 +55,20 @@ class _CustomSampler(Sampler):
     def kernel(self, data: Any) -> MCMCKernel:
         return self.make_kernel(data)
 
-    def _sites(self, state: Any, data: Any) -> Values:
+    def _values(self, state: Any, data: Any) -> Values:
         kernel = self.kernel(data)
         kernel.init(state.rng_key, 0, state.z, (), {})
         return kernel.postprocess_fn((), {})(state.z)
 
     def record(self, state: Any, data: Any) -> Record:
-        sites = self._sites(state, data)
+        sites = self._values(state, data)
         parameters = {name: sites[name] for name in self.recorded}
         if self.support is not None:
             parameters["support_size"] = sites[self.support].sum()
         return Record(parameters, block_stats(state) | {"lp": log_density(data, (), {}, sites)[0]})
 
     def image(self, rng_key: jax.Array, state: Any, data: Any) -> ImageDraw:
-        sites = self._sites(state, data)
+        sites = self._values(state, data)
         if self.support is None:
             return ImageDraw(sites["image"])
         return ImageDraw(
@@ -104,6 +105,14 @@ class CustomEngine(Engine):
                 f"{self._image_shape}, and has {'none' if shape is None else shape}"
             )
         return sites
+
+    @property
+    def own_observed_sites(self) -> tuple[str, ...] | None:
+        """The sites of the model's likelihood, or None if that is the scan's own."""
+        problem = getattr(self.density, "problem", None)
+        if problem is not None and has_scans_likelihood(self._sites, problem):
+            return None
+        return tuple(observed_sites(self._sites))
 
     @property
     def _is_discrete(self) -> bool:
