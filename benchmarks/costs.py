@@ -24,17 +24,18 @@ from threadpoolctl import threadpool_limits
 
 import sparsescan as ss
 from sparsescan.inference.base import Settings
-from sparsescan.inference.chain import step_chain
-from sparsescan.inference.engines.registry import engine_for
+from sparsescan.inference.engines.registry import engine_for, resolve_model
+from sparsescan.inference.kernels.block import trace_sites
+from sparsescan.inference.kernels.conditional import Conditional
 from sparsescan.inference.optimise.laplace import energy_and_gradient
 from sparsescan.inference.optimise.penalised import PenalisedSystem, gram_of, solve_penalised
-from sparsescan.inference.runner import Runner
+from sparsescan.inference.runner import Runner, Stage
 from sparsescan.linalg.fourier import to_image, to_kspace
 
 SHORT = {"num_chains": 2, "num_warmup": 2, "num_samples": 4, "progress": False}
 SCANS = {
-    "lorentzian, 256², one coil": lambda seed: brain(seed),
-    "lorentzian, 128², 16 coils": lambda seed: ss.read(
+    "lorentzian-patches, 256², one coil": lambda seed: brain(seed),
+    "lorentzian-patches, 128², 16 coils": lambda seed: ss.read(
         data_path("mri/brain_ax_gre_16coil_128.npz")
     ).undersample(0.4, seed=seed),
     "roughness, 64² fMRI spiral": lambda seed: ss.scans.simulate_fmri(64, seed=seed),
@@ -82,22 +83,16 @@ def fft_pair_seconds(values: np.ndarray, axes: tuple[int, ...]) -> float:
 
 
 def leapfrog(engine) -> tuple[str, float, str, float]:
-    """Paths have random lengths, so a step's cost is the slope of a sweep's time against them."""
-    plan = engine.plan()
-    state, data = Runner(plan, engine.settings, 0).start(0).state, jax.device_put(plan.data)
-    lengths, times = [], []
-    for sweep in range(45):
+    """A step's cost is the slope of a path's time against its length."""
+    start = Runner(engine.plan(), engine.settings, Stage(0, 0)).start(0).state
 
-        def step(state=state):
-            return jax.block_until_ready(step_chain(plan.sampler, 0, state, data))
+    def path(density, values, steps):
+        terms, key = Conditional(trace_sites(density, values)), jax.random.key(0)
+        return terms.glide(key, terms.field.draw_mixing(key, terms.image), steps)[0].value
 
-        if sweep >= 30:
-            times.append(fastest(step))
-        state, record = step()
-        lengths.append(int(record.stats["n_steps"]))
-    encoding = data.encoding
-    floor = fft_pair_seconds(encoding.samples, encoding.axes)
-    return "leapfrog step", np.polyfit(lengths[30:], times, 1)[0], "2 FFTs a coil", floor
+    short, long = (seconds_of(path, engine._data, start.z, steps) for steps in (5, 55))
+    maps = engine._data.problem.operator.inner.sensitivities
+    return "leapfrog step", (long - short) / 50, "2 FFTs a coil", fft_pair_seconds(maps, (-1,))
 
 
 def conjugate_gradients(engine) -> tuple[str, float, str, float]:
@@ -120,13 +115,13 @@ def gradient(engine) -> tuple[str, float, str, float]:
         lambda: jax.block_until_ready(energy_and_gradient(position, density, coordinates)), 20
     )
     if isinstance(engine.scan, ss.RFSamples):
-        size = density.tiles.lags.shape[1]
-        matrices = np.tile(np.eye(size) + 0.1, (int(density.tiles.count), 1, 1))
+        size = density.view.tiles.lags.shape[1]
+        matrices = np.tile(np.eye(size) + 0.1, (int(density.view.tiles.count), 1, 1))
         floor = fastest(lambda: (np.linalg.cholesky(matrices), np.linalg.inv(matrices)), 20)
         return "gradient", seconds, "LAPACK's factor and inverse of each tile", floor
 
     def unavoidable(rows):
-        waves = jnp.fft.rfft(rows, density.white_shape[0])
+        waves = jnp.fft.rfft(rows, density.view.white_shape[0])
         root = jnp.linalg.cholesky(rows @ rows.T)
         inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(rows)))
         return jnp.fft.irfft(waves), inverse @ rows
@@ -135,17 +130,17 @@ def gradient(engine) -> tuple[str, float, str, float]:
     return "gradient", seconds, "2 FFTs and 2 products of Φ, a factor and an inverse", floor
 
 
-LOOPS = {"lorentzian": leapfrog, "roughness": conjugate_gradients, "speckle": gradient}
+LOOPS = {"lorentzian-patches": leapfrog, "roughness": conjugate_gradients, "speckle": gradient}
 
 
 def one_loop(name: str) -> dict:
     if hasattr(os, "sched_setaffinity"):  # in a fit, each chain has one core
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     scan = SCANS[name](0).calibrated()
-    model = getattr(ss.models, scan.default_model.title())()
-    engine_type = engine_for(model)
+    model = resolve_model(scan.default_model)
+    engine_type = engine_for(model, bound := model.bind(scan))
     with jax.enable_x64(engine_type.double_precision), threadpool_limits(1):
-        loop, seconds, work, floor = LOOPS[model.name](engine_type(model, scan, Settings()))
+        loop, seconds, work, floor = LOOPS[model.name](engine_type(model, scan, Settings(), bound))
     row = {"fit": name, "inner loop": loop, "ms": 1e3 * seconds, "unavoidable work": work}
     return row | {"its ms": 1e3 * floor, "multiple": seconds / floor}
 
@@ -173,7 +168,7 @@ def l1_seconds(scan: ss.RFSamples) -> float:
 
 
 GROWING = {
-    "lorentzian, 2 chains of 2 + 4 steps": (head_mosaic, SHORT, "bart pics", bart_seconds),
+    "lorentzian-patches, 2 chains of 2 + 4 steps": (head_mosaic, SHORT, "bart pics", bart_seconds),
     "speckle MAP, masked": (
         lambda times: ss.RFSamples(rf_crop("beef", 200 * times, 160)).undersample(0.2),
         {"method": "map"},

@@ -74,7 +74,7 @@ def beside_bart(scan: ss.KSpace) -> tuple[list[dict], float]:
             ),
         },
         {"method": "BART, best of 8 weights", "NRMSE": least, "seconds": sum(seconds)},
-        {"method": "lorentzian, compiling included", **posterior, "GB": memory},
+        {"method": "lorentzian-patches, compiling included", **posterior, "GB": memory},
     ]
     for row in rows[1:]:
         row["time / BART's sweep"] = row["seconds"] / sum(seconds)

@@ -48,8 +48,8 @@ def stock_model(density, marginal: bool):
     free, position = np.unique(ising.lattice.owner, return_inverse=True)
 
     def model() -> None:
-        slab = numpyro.sample("slab_variance", density.slab_variance)
-        noise = numpyro.sample("noise_variance", density.noise_variance)
+        slab = numpyro.sample("slab_variance", density.settings["slab_variance"])
+        noise = numpyro.sample("noise_variance", density.settings["noise_variance"])
         bits = numpyro.sample("bits", dist.Bernoulli(0.3).expand(free.shape).mask(False))
         support = bits[position.reshape(density.data.shape)]
         numpyro.factor("ising", ising.log_prob(support))

@@ -25,7 +25,10 @@ def scalar_table(tree: xr.DataTree, prob: float = 0.9) -> pd.DataFrame:
     if "sample_stats" not in tree.children:
         known = group(tree, "constant_data").data_vars
         return pd.DataFrame({"mode": {n: float(v) for n, v in known.items() if not v.ndim}})
-    draws = scalar_draws(tree)
+    return summarise(scalar_draws(tree), prob)
+
+
+def summarise(draws: xr.Dataset, prob: float = 0.9) -> pd.DataFrame:
     # ArviZ takes values below 1e-15 for constants. Powers of two rescale without rounding.
     units = {
         name: 2.0 ** np.frexp(np.abs(values).max())[1] if values.dtype.kind == "f" else 1

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from sparsescan.diagnostics.convergence import convergence_maps
+from sparsescan.diagnostics.scalars import summarise
 from sparsescan.diagnostics.verdict import ALLOWED_SHARE, DISPUTED_GAP, ESS_LIMIT, R_HAT_LIMIT
 from sparsescan.inference.base import Plan, Settings
 from sparsescan.inference.chain import Chain, watched_pixels
 from sparsescan.inference.kernels.nuts import with_shorter_steps
 from sparsescan.inference.runner import Stage
+from sparsescan.results.tree import SAMPLE_DIMS
 
 FEWEST_DRAWS, MOST_DRAWS = 100, 3000
 # The chains have met when R-hat over the later half of warm-up is below this. That takes about four
@@ -96,10 +99,15 @@ def _is_settled(chains: list[Chain]) -> bool:
     draws, count = _draws(chains), len(chains[0].records)
     if not np.isfinite(draws[0]).all():
         return True
-    r_hats, sizes = np.array([_figures(one) for one in draws if one.ndim == 2]).T
+    scalars = [one for one in draws if one.ndim == 2 and np.ptp(one * 1.0)]
+    r_hats, sizes = np.array([(1, np.inf), *map(_figures, scalars)]).T
     if _is_hopeless(r_hats.max(), count):
         return True
     if r_hats.max() > 1 + (R_HAT_LIMIT - 1) / _MARGIN or sizes.min() < _MARGIN * ESS_LIMIT:
+        return False
+    # The verdict reads ArviZ's table, which is slower, and whose tails are other quantiles.
+    named = xr.Dataset({f"x{place}": (SAMPLE_DIMS, 1.0 * one) for place, one in enumerate(scalars)})
+    if scalars and summarise(named)["ess_tail"].min() < ESS_LIMIT:
         return False
     pixels = [c.watched or [watched_pixels(image) for image in c.images.values()] for c in chains]
     for name, last in chains[0].best_maps.items():

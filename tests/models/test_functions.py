@@ -63,7 +63,7 @@ def test_its_chains_start_apart_and_it_can_be_compared(head):
 
 def test_it_runs_unchanged_on_a_spiral():
     truth = ss.scans.simulate_head(24, noise=0).direct_image()
-    path = ss.scans.spiral_trajectory(24, shots=4, share=0.7)
+    path = ss.scans.spiral_trajectory(24, shots=4, samples=400, share=0.7)
     blank = ss.NonCartesianKSpace(np.ones(path.shape[:-1]), path, truth.shape)
     data = blank.predict(truth) + blank.draw_noise(np.random.default_rng(0), 0.02**2)
     scan = ss.NonCartesianKSpace(data, path, truth.shape, truth=truth)
