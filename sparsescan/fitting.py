@@ -206,6 +206,13 @@ class Fit:
         for name, cause in causes.items():
             if name not in self.idata.children:
                 warnings.warn(f"This fit gets no group '{name}': {cause}.", stacklevel=2)
+        prior, data = (group(self.idata, name) for name in ("log_prior", "log_likelihood"))
+        if prior and data and data.sizes["draw"] < prior.sizes["draw"]:
+            warnings.warn(
+                "Only some draws have a log likelihood, which makes ArviZ's sensitivity to it NaN. "
+                'Give psense fit.idata.sel(draw=fit.idata["log_likelihood"]["draw"]).',
+                stacklevel=2,
+            )
 
     def interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Credible bounds for each pixel: its value, or its magnitude if the image is complex.

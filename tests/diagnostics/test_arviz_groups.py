@@ -55,6 +55,14 @@ def test_a_built_in_models_groups_are_in_the_inputs_units(head, tmp_path):
     assert_arviz_runs(again.idata)
 
 
+def test_with_thinned_images_the_warning_says_how_to_get_the_sensitivity(head):
+    fit = ss.fit(head, image_memory=2 * 30 * 32 * 32 * 8, **SHORT)
+    with pytest.warns(UserWarning, match="Only some draws"):
+        fit.add_groups()
+    table = arviz_stats.psense_summary(fit.idata.sel(draw=fit.idata["log_likelihood"]["draw"]))
+    assert np.isfinite(table["likelihood"]).all()
+
+
 def heavy_tails(problem):
     """Its likelihood depends on "white", which no result keeps."""
     level = numpyro.sample("level", dist.LogNormal(0, 0.3))
