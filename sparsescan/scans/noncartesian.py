@@ -76,7 +76,6 @@ class NonCartesianKSpace(Scan):
     noise_covariance: np.ndarray | None = None
     estimated: tuple[str, ...] = ()
 
-    default_model = "roughness"
     direct_name = "gridded"
 
     def __post_init__(self) -> None:
@@ -158,6 +157,12 @@ class NonCartesianKSpace(Scan):
                 f"{name} has shape {values.shape}, but must have one value a sample: {layout}"
             )
         return np.broadcast_to(values.reshape(-1, layout[-1]).squeeze(), layout).copy()
+
+    @property
+    def default_model(self) -> str:  # type: ignore[override]
+        """Programs rely on getting `roughness` for one coil, or for coils with their maps."""
+        lacks_maps = self.sensitivities is None or "sensitivities" in self.estimated
+        return "lorentzian-patches" if self.num_coils > 1 and lacks_maps else "roughness"
 
     @property
     def _layout(self) -> tuple[int, ...]:

@@ -50,6 +50,7 @@ def test_the_model_is_the_stated_density(tiny, double_precision):
     assert np.ptp(gaps) < 1e-9
 
 
+@pytest.mark.proofs
 def test_the_gibbs_kernel_agrees_with_stock_nuts(tiny):
     density = Lorentzian(**PRIORS).bind(tiny).model
     start = {"image": np.zeros(density.problem.shape) + np.arange(5), **dict.fromkeys(PRIORS, 0.5)}
@@ -94,18 +95,23 @@ def test_the_units_do_not_matter(head, head_fit, unit):
     np.testing.assert_allclose(widths[0] / unit, widths[1], rtol=0.02)
 
 
-def test_nuts_is_selectable_and_finds_the_same_widths(head, head_fit):
-    fit = ss.fit(head, kernel="nuts", num_chains=2, num_samples=200, progress=False)
-    nuts, gibbs = (f.summary().loc[["width_real", "width_imag"]] for f in (fit, head_fit))
+@pytest.fixture(scope="module")
+def gradient_fit(head):
+    return ss.fit(head, "lorentzian", progress=False)
+
+
+def test_nuts_is_selectable_and_finds_the_same_widths(head, gradient_fit):
+    fit = ss.fit(head, "lorentzian", kernel="nuts", num_chains=2, progress=False)
+    nuts, gibbs = (f.summary().loc[["width_real", "width_imag"]] for f in (fit, gradient_fit))
     error = np.hypot(nuts["mcse_mean"], gibbs["mcse_mean"])
     assert (np.abs(nuts["mean"] - gibbs["mean"]) < 4.5 * error).all()
     assert fit.diagnose().figures["divergences"] == 0
 
 
-def test_a_map_fit_is_near_the_posterior_mode_and_has_no_intervals(head, head_fit):
-    fit = ss.fit(head, method="map")
+def test_a_map_fit_is_near_the_posterior_mode_and_has_no_intervals(head, gradient_fit):
+    fit = ss.fit(head, "lorentzian", method="map")
     assert fit.diagnose().ok
-    assert ss.metrics.nrmse(fit.map, head_fit.map) < 0.02
+    assert ss.metrics.nrmse(fit.map, gradient_fit.map) < 0.02
     with pytest.raises(ValueError, match="point estimate"):
         fit.interval()
 
@@ -118,7 +124,7 @@ def test_a_mode_search_that_stops_short_says_so(head):
 def test_a_full_scan_is_denoised(head):
     full = ss.scans.simulate_head(32, noise=0.1)
     clean = ss.scans.simulate_head(32, noise=0).direct_image()
-    fit = ss.fit(replace(full, noise_covariance=0.1**2), num_samples=50, progress=False)
+    fit = ss.fit(replace(full, noise_covariance=0.1**2), progress=False)
     assert ss.metrics.nrmse(fit.mmse, clean) < 0.8 * ss.metrics.nrmse(full.direct_image(), clean)
     low, high = fit.predictive_interval()
     np.testing.assert_allclose(low, high)
@@ -127,7 +133,7 @@ def test_a_full_scan_is_denoised(head):
 def test_many_coils_with_a_point_mask_on_an_odd_grid():
     full = ss.scans.simulate_head(35, coils=4).data[:, :, 2:-2]
     mask = ss.scans.variable_density_points((35, 31), 0.4, centre=5)
-    fit = ss.fit(ss.KSpace(full, mask, virtual_coils=3), num_samples=50, progress=False)
+    fit = ss.fit(ss.KSpace(full, mask, virtual_coils=3), progress=False)
     assert fit.predict().shape == full.shape
     assert ss.metrics.nrmse(fit.predict()[:, ~mask], full[:, ~mask]) < 0.75  # zeros give 1
     low, high = fit.predictive_interval(0.9)
