@@ -32,6 +32,7 @@ def test_released_names_take_their_released_arguments():
 
 
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:A 90% interval needs:sparsescan.ReliabilityWarning")
 def test_a_released_result_opens_whole(path, tmp_path):
     fit = ss.load(path)
     with xr.open_datatree(path, engine="h5netcdf") as stored:

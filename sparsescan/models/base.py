@@ -17,7 +17,7 @@ from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError, whole_number
 from sparsescan.models.distributions.rescaled import Rescaled
 from sparsescan.models.hyperparameters import Setting, check_positive, describe, is_inferred
-from sparsescan.scans.base import Scan, require_scan
+from sparsescan.scans.base import Scan
 
 
 class _AllDeclaredError(Exception):
@@ -131,7 +131,6 @@ class Model(ABC):
                 check_positive(name, getattr(self, name))
 
     def check_scan(self, scan: Scan) -> None:
-        require_scan(scan)
         if not isinstance(scan, self.scan_types):
             kinds = " or ".join(kind.__name__ for kind in self.scan_types)
             raise InputError(

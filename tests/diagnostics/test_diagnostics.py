@@ -48,6 +48,7 @@ def test_a_dozen_draws_fail(head):
     assert all("fit.extend()" in problem for problem in diagnosis.problems)
 
 
+@pytest.mark.filterwarnings("ignore:Do not rely:sparsescan.ReliabilityWarning")  # as it should
 def test_one_chain_fails(head):
     problems = ss.fit(head, num_chains=1, progress=False).diagnose().problems
     assert any("One chain" in problem for problem in problems)
@@ -68,6 +69,7 @@ def test_each_kind_of_failure_is_found(head_fit, variable, damage, cause):
     assert any(cause in problem for problem in ss.Fit(tree).diagnose().problems)
 
 
+@pytest.mark.filterwarnings("ignore:Do not rely:sparsescan.ReliabilityWarning")  # as it should
 def test_the_predictive_check_finds_a_spike(head, head_fit):
     data = head.data.copy()
     data[np.flatnonzero(head.mask)[0], 1] += 2

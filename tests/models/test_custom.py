@@ -57,6 +57,7 @@ def test_a_model_without_an_image_is_refused():
         ss.fit(SCAN, Custom(lambda operator, data: numpyro.sample("x", dist.Normal())))
 
 
+@pytest.mark.filterwarnings("ignore:Do not rely:sparsescan.ReliabilityWarning")  # a short run
 def test_a_model_is_never_traced_by_two_threads_at_once(monkeypatch):
     monkeypatch.setattr("sparsescan.inference.runner.available_cores", lambda: 4)
     inside, crowds, threads = [], [], set()

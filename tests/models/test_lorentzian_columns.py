@@ -56,7 +56,8 @@ def test_a_rough_phase_is_reported_and_the_update_helps():
     scan = ss.KSpace(to_kspace(rough) + noise).undersample(0.6)
     with pytest.warns(ss.ReliabilityWarning, match="phase map is wrong"):
         fixed = ss.fit(scan, LorentzianColumns(phase_update=False), method="map")
-    updated = ss.fit(scan, "lorentzian-columns", method="map")
+    with pytest.warns(ss.ReliabilityWarning, match="phase map is wrong"):  # less so, but still
+        updated = ss.fit(scan, "lorentzian-columns", method="map")
     assert any("phase map was updated" in note for note in updated.diagnose().notes)
     assert updated.error() < 0.8 * fixed.error()
 

@@ -92,8 +92,8 @@ def test_mcmc_at_fixed_values_draws_the_dense_gaussian():
     assert fit.diagnose().ok
     np.testing.assert_allclose(fit.mmse, unstacked(mean), atol=1e-6)
     assert_gaussian(stacked_draws(fit), mean, precision)
-    stopped = ss.fit(scan, FIXED, tolerance=1e-30, max_iterations=1, num_samples=8, progress=False)
-    assert any("linear solves failed" in problem for problem in stopped.diagnose().problems)
+    with pytest.warns(ss.ReliabilityWarning, match="linear solves failed"):
+        ss.fit(scan, FIXED, tolerance=1e-30, max_iterations=1, num_samples=8, progress=False)
 
 
 @pytest.fixture(scope="module")
@@ -152,7 +152,8 @@ def test_defaults_ignore_the_datas_units_and_compile_once(caplog):
 
 
 def test_unfinished_solves_reach_the_verdict():
-    fit = ss.fit(small_scan("fmri"), FIXED, method="map", num_samples=3, max_iterations=2)
+    with pytest.warns(ss.ReliabilityWarning):
+        fit = ss.fit(small_scan("fmri"), FIXED, method="map", num_samples=3, max_iterations=2)
     problems = " ".join(fit.diagnose().problems)
     assert "3 of 3 draws' solves stopped short" in problems and "MAP image stopped" in problems
 

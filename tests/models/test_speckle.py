@@ -212,6 +212,7 @@ def test_an_unfinished_solve_is_reported(steered):
         ss.fit(steered, method="map", tolerance=1e-300, max_iterations=150, num_samples=1)
 
 
+@pytest.mark.filterwarnings("ignore:.*is a bad line:sparsescan.ReliabilityWarning")
 def test_units_an_offset_dead_lines_and_padding_do_not_spoil_the_image(steered):
     plain = ss.fit(steered, method="map", num_samples=1)
     moved = ss.fit(

@@ -73,7 +73,7 @@ def latent_values(model):
 def test_the_likelihood_and_its_gradient_are_the_sums_of_dense_tiles(scan, double_precision):
     bound = Speckle().bind(scan)
     density, is_complex = jax.device_put(bound.model), np.iscomplexobj(scan.data)
-    points = bound.model.tiles.points
+    points = bound.model.view.tiles.points
     table = np.array([points.parts, points.rows, points.columns, points.used])
     slots = table.transpose(1, 3, 0, 2).reshape(-1, 4, table.shape[2])
     tiles = [tile[:3, tile[3] > 0] for tile in slots if tile[3].any()]

@@ -106,9 +106,8 @@ class Conditional:
         likelihood = Likelihood(slope, bound, list(slack * jnp.sqrt(precision)))
         stencil = bank.precision(2 * mixing)
         moved, speed = glide(move_key, image, stencil, self.precisions, steps, likelihood)
-        growth = (
-            steps * jnp.sum((2 * (moved - image) - speed) * speed) / jnp.sum((moved - image) ** 2)
-        )
+        gained = ((2 * (moved - image) - speed) * speed).sum(axis=(1, 2))
+        growth = steps * jnp.mean(gained / ((moved - image) ** 2).sum(axis=(1, 2)))
         return Solution(moved.swapaxes(1, 2) if is_turned else moved, True, steps), growth
 
     def solve(

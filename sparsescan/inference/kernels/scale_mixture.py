@@ -27,7 +27,7 @@ from sparsescan.models import FilterField, Measurements
 # Warm-up takes a new anchor from the steps since the last, at this step and at each double of it.
 _FIRST_WINDOW = 5
 # Paths are as long as makes the squared distance covered grow as this power of their length.
-_PATH_RETURN, _LONGEST_PATH = 0.15, 128
+_PATH_RETURN, _LONGEST_PATH = 0.2, 128
 
 
 class Adaptation(NamedTuple):
@@ -113,12 +113,13 @@ class ScaleMixtureGibbs(Block):
             raise InputError(f"'{name}' must start with shape {terms.field.event_shape}")
         parts = z[name].reshape(terms.field.parts_shape)
         anchor = Anchor(parts, 0 * parts, terms.logs, jnp.ones_like(parts[0]))
+        tuning = Tuning(parts.size * jnp.eye(size), jnp.array(np.pi / 2, float))
         adaptation = Adaptation(
             anchor,
             jax.tree.map(jnp.zeros_like, anchor),
             jnp.array(0),
             terms.spectrum,
-            (Tuning(parts.size * jnp.eye(size), jnp.array(np.pi / 2, float)),) * 2,
+            (tuning, jax.tree.map(lambda one: jnp.stack([one, one]), tuning)),
             jnp.array(10.0, float),
         )
         zero, no = jnp.array(0), jnp.array(False)
@@ -180,9 +181,10 @@ class ScaleMixtureGibbs(Block):
         args: tuple,
         kwargs: Any,
     ) -> tuple[Values, jax.Array, tuple[Tuning, Tuning]]:
-        """With the mixing variables integrated out: once with the image whitened, and once still.
+        """With the mixing variables integrated out: with the image whitened, still and stretched.
 
-        Either move alone is several times slower than the two in turn.
+        The first two in turn are several times quicker than either. Without the third, the width of
+        a part that is weaker than the noise hardly moves.
         """
         adaptation, given = state.adaptation, with_conditioning(kwargs, {name: state.z[name]})
         anchor, terms = (
@@ -203,10 +205,10 @@ class ScaleMixtureGibbs(Block):
 
         def energy(point: jax.Array, summarise: Callable) -> tuple[jax.Array, Any]:
             there = Conditional(trace_sites(self._model, values(point), args, given))
-            image, responses, misfit, log_jacobian = summarise(there)
+            moved, responses, misfit, log_jacobian = summarise(there)
             stated = there.field.log_prob_of(responses) + there.samples.log_prob_of(misfit)
             others = potential_energy(rest, args, given, unravel(point))
-            return others - stated - log_jacobian, (image, misfit)
+            return others - stated - log_jacobian, (moved, misfit)
 
         def logs(there: Conditional) -> jax.Array:  # until there is an anchor, the image stays
             return jnp.where(anchor.pull.any(), there.logs, anchor.logs)
@@ -221,14 +223,39 @@ class ScaleMixtureGibbs(Block):
             growth = total(2 * step * (bent - pull) - jax.lax.stop_gradient(step) * bent)
             return image, terms.field.responses(image), first_misfit + growth, log_jacobian
 
-        (first_key, second_key), (first, second) = split_key(rng_key), adaptation.tunings
+        keys, (first, others) = split_key(rng_key, 3), adaptation.tunings
         move = partial(energy, summarise=whitened)
-        point, (image, misfit), chance, first = newton_move(first_key, move, start, first, gain)
-        still = None, stored(terms.field.responses, image), misfit, 0.0
-        move = partial(energy, summarise=lambda _: still)
-        point, _, other_chance, second = newton_move(second_key, move, point, second, gain)
+        point, (image, misfit), chance, first = newton_move(keys[0], move, start, first, gain)
+
+        # Stretching each part about its level scales its responses, and the misfit is quadratic.
+        is_flat, count = int(terms.field.power[0, 0] == 0), len(image)
+        apart = image - is_flat * image.mean(axis=(1, 2), keepdims=True)
+        alone = apart * jnp.eye(count, dtype=apart.dtype)[..., None, None]
+        bent, responses = jax.lax.map(terms.normal, alone), stored(terms.field.responses, image)
+        gram = (bent * apart).sum(axis=-1).astype(float).sum(axis=-1)
+        slopes = jax.vmap(total)(apart * pull) - jax.vmap(total)(bent * (image - terms.image))
+        widths = Conditional(trace_sites(self._model, values(point), args, given)).field.widths
+
+        def plain_move(carry: tuple, inputs: tuple) -> tuple:
+            (point, held), (key, tuning, stretches) = carry, inputs
+
+            def stretched(there: Conditional) -> tuple:
+                factors = jnp.where(stretches, there.field.widths / widths, held)
+                growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
+                scaled = responses * (factors**2).astype(image.dtype)[:, None, None]
+                volume = (apart[0].size - is_flat) * jnp.log(factors).sum()
+                return factors, scaled, misfit + growth, volume
+
+            move = partial(energy, summarise=stretched)
+            point, (factors, _), *rest = newton_move(key, move, point, tuning, gain)
+            return (point, factors), rest
+
+        inputs = keys[1:], others, jnp.array([True, False])
+        found: Any = jax.lax.scan(plain_move, (point, jnp.ones(count)), inputs)
+        (point, factors), (chances, others) = found
+        image += (factors - 1).astype(image.dtype)[:, None, None] * apart
         z = values(point) | {name: image.reshape(state.z[name].shape)}
-        return z, (chance + other_chance) / 2, (first, second)
+        return z, (chance + chances.sum()) / 3, (first, others)
 
 
 def _observed(adaptation: Adaptation, iteration: jax.Array, draw: Anchor) -> Adaptation:

@@ -9,8 +9,8 @@ C is the circulant nearest to σ² times the image's precision, and the centre f
 mean as C would. Any anchor gives a change of variables, and so an exact move.
 """
 
-import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +64,7 @@ def carrier(
         sources = [forces[0], forces[-1] + 1j * tie * forces[0]]
         centres = [source * (1 / pivot) for source, pivot in zip(sources, pivots, strict=False)]
         spreads = [jnp.exp(at[-1] / 2).astype(kind) * jax.lax.rsqrt(pivot) for pivot in pivots]
-        return centres, spreads, tie, math.prod(spreads)
+        return centres, spreads, tie, reduce(jnp.multiply, spreads)
 
     def sheared(parts: Any, tie: jax.Array) -> Any:
         return parts if count == 1 else [parts[0] + 1j * tie * parts[1], parts[1]]
