@@ -24,6 +24,8 @@ from sparsescan.inference.kernels.whitening import Anchor, carrier
 from sparsescan.linalg.fields import fast_keys, split_key, stored, total
 from sparsescan.models import FilterField, Measurements
 
+# A stretch needs no pass over the image, so many can cross the long tail of a weak part's width.
+_STRETCHES = 24
 # Warm-up takes a new anchor from the steps since the last, at this step and at each double of it.
 _FIRST_WINDOW = 5
 # Paths are as long as makes the squared distance covered grow as this power of their length.
@@ -37,7 +39,7 @@ class Adaptation(NamedTuple):
     sums: Anchor
     count: Array
     spectrum: Array
-    tunings: tuple[Tuning, Tuning]
+    tunings: tuple[Tuning, ...]
     path: Array
 
 
@@ -119,7 +121,7 @@ class ScaleMixtureGibbs(Block):
             jax.tree.map(jnp.zeros_like, anchor),
             jnp.array(0),
             terms.spectrum,
-            (tuning, jax.tree.map(lambda one: jnp.stack([one, one]), tuning)),
+            (tuning,) * 3,
             jnp.array(10.0, float),
         )
         zero, no = jnp.array(0), jnp.array(False)
@@ -180,7 +182,7 @@ class ScaleMixtureGibbs(Block):
         gain: Array,
         args: tuple,
         kwargs: Any,
-    ) -> tuple[Values, jax.Array, tuple[Tuning, Tuning]]:
+    ) -> tuple[Values, jax.Array, tuple[Tuning, ...]]:
         """With the mixing variables integrated out: with the image whitened, still and stretched.
 
         The first two in turn are several times quicker than either. Without the third, the width of
@@ -223,39 +225,40 @@ class ScaleMixtureGibbs(Block):
             growth = total(2 * step * (bent - pull) - jax.lax.stop_gradient(step) * bent)
             return image, terms.field.responses(image), first_misfit + growth, log_jacobian
 
-        keys, (first, others) = split_key(rng_key, 3), adaptation.tunings
+        keys, (first, second, third) = split_key(rng_key, 2 + _STRETCHES), adaptation.tunings
         move = partial(energy, summarise=whitened)
         point, (image, misfit), chance, first = newton_move(keys[0], move, start, first, gain)
+        still = None, stored(terms.field.responses, image), misfit, 0.0
+        move = partial(energy, summarise=lambda _: still)
+        point, _, other_chance, second = newton_move(keys[1], move, point, second, gain)
 
-        # Stretching each part about its level scales its responses, and the misfit is quadratic.
+        # A part that is stretched with its width leaves the field's energy as it is.
         is_flat, count = int(terms.field.power[0, 0] == 0), len(image)
         apart = image - is_flat * image.mean(axis=(1, 2), keepdims=True)
         alone = apart * jnp.eye(count, dtype=apart.dtype)[..., None, None]
-        bent, responses = jax.lax.map(terms.normal, alone), stored(terms.field.responses, image)
-        gram = (bent * apart).sum(axis=-1).astype(float).sum(axis=-1)
-        slopes = jax.vmap(total)(apart * pull) - jax.vmap(total)(bent * (image - terms.image))
+        bent, unchanged = jax.lax.map(terms.normal, alone), jnp.zeros_like(still[1][..., :1, :1])
+        gram = jnp.array([[total(a * b) for a, b in zip(one, apart, strict=True)] for one in bent])
+        slopes = jnp.array(
+            [total(a * pull - b * (image - terms.image)) for a, b in zip(alone, bent, strict=True)]
+        )
         widths = Conditional(trace_sites(self._model, values(point), args, given)).field.widths
 
-        def plain_move(carry: tuple, inputs: tuple) -> tuple:
-            (point, held), (key, tuning, stretches) = carry, inputs
+        def stretched(there: Conditional) -> tuple:
+            factors = there.field.widths / widths
+            growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
+            volume = (apart[0].size - is_flat) * jnp.log(factors).sum()
+            return factors, unchanged, misfit + growth, volume
 
-            def stretched(there: Conditional) -> tuple:
-                factors = jnp.where(stretches, there.field.widths / widths, held)
-                growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
-                scaled = responses * (factors**2).astype(image.dtype)[:, None, None]
-                volume = (apart[0].size - is_flat) * jnp.log(factors).sum()
-                return factors, scaled, misfit + growth, volume
-
+        def stretch(carry: tuple, key: jax.Array) -> tuple:
             move = partial(energy, summarise=stretched)
-            point, (factors, _), *rest = newton_move(key, move, point, tuning, gain)
-            return (point, factors), rest
+            point, (factors, _), _, tuning = newton_move(key, move, *carry, gain / 4)
+            return (point, tuning), factors
 
-        inputs = keys[1:], others, jnp.array([True, False])
-        found: Any = jax.lax.scan(plain_move, (point, jnp.ones(count)), inputs)
-        (point, factors), (chances, others) = found
-        image += (factors - 1).astype(image.dtype)[:, None, None] * apart
+        found: Any = jax.lax.scan(stretch, (point, third), keys[2:])
+        (point, third), factors = found
+        image += (factors[-1] - 1).astype(image.dtype)[:, None, None] * apart
         z = values(point) | {name: image.reshape(state.z[name].shape)}
-        return z, (chance + chances.sum()) / 3, (first, others)
+        return z, (chance + other_chance) / 2, (first, second, third)
 
 
 def _observed(adaptation: Adaptation, iteration: jax.Array, draw: Anchor) -> Adaptation:
