@@ -32,7 +32,8 @@ def test_image_summaries_are_those_of_arviz_on_the_same_draws(head_fit):
     table = arviz_stats.summary(draws, kind="stats", round_to="none")
     mean, sd = (table[column].to_numpy(float).reshape(4, 4, 2) for column in ("mean", "sd"))
     np.testing.assert_allclose(head_fit.mmse[10:14, 10:14], mean @ [1, 1j], rtol=1e-5)
-    np.testing.assert_allclose(head_fit.sd[10:14, 10:14], np.linalg.norm(sd, axis=-1), rtol=1e-3)
+    slack = 1 / (4 * draws.sizes["draw"])  # ArviZ divides by n, and not by n − 1
+    np.testing.assert_allclose(head_fit.sd[10:14, 10:14], np.linalg.norm(sd, axis=-1), rtol=slack)
     bounds = arviz_stats.eti(magnitudes(head_fit), prob=0.8, method="weibull")
     found = np.stack(head_fit.interval(0.8), axis=-1)
     np.testing.assert_allclose(found, np.where(found == 0, 0, bounds), rtol=1e-5)

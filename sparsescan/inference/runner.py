@@ -94,7 +94,7 @@ class Runner:
                     length = int(np.clip(_ROUND_SECONDS / pace, 1, 4 * length))
                     after_round(self.stage, chains)
                     bar.total, is_warm = self.stage.last, target > self.stage.num_warmup
-                    bar.set_description("sampling" if is_warm else "warm-up", False)
+                    bar.set_description_str("sampling" if is_warm else "warm-up", False)
                     bar.update(target - previous)
             except KeyboardInterrupt:
                 if must_stop():  # asked twice

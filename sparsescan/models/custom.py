@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from sparsescan._pytree import Array, pytree, static
 from sparsescan.errors import InputError
 from sparsescan.models.base import BoundModel, Density, Model
+from sparsescan.models.digests import digest
 from sparsescan.operators.base import Operator
 
 
@@ -15,6 +16,7 @@ class CustomDensity(Density):
     operator: Operator
     data: Array
     function: Callable = static()
+    digest: str = static()
 
     def __call__(self) -> None:
         self.function(self.operator, self.data)
@@ -64,5 +66,8 @@ class Custom(Model):
 
     def _bind(self, scan: Any) -> BoundModel[CustomDensity]:
         return BoundModel(
-            CustomDensity(scan.operator(), scan.data / scan.rms, self.function), scan.rms
+            CustomDensity(
+                scan.operator(), scan.data / scan.rms, self.function, digest(self.function)
+            ),
+            scan.rms,
         )

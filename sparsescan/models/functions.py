@@ -12,6 +12,7 @@ from numpyro import handlers
 from sparsescan._pytree import Array, pytree, static
 from sparsescan.errors import InputError
 from sparsescan.models.base import BoundModel, Density, Model
+from sparsescan.models.digests import digest
 from sparsescan.models.distributions.measurements import Measurements
 from sparsescan.models.hyperparameters import Setting
 from sparsescan.scans.base import Scan
@@ -25,6 +26,7 @@ Declare = Callable[[str, Setting], jax.Array]
 class ProblemDensity(Density):
     problem: Problem
     source: "ProblemModel" = static()
+    digest: str = static(default="")
 
     def __call__(self) -> None:
         self.source._hierarchy(self.problem, self.hyperparameter)
@@ -76,7 +78,9 @@ class ProblemModel(Model):
         scale = float(problem.scale)
         # What is part of the compiled code must not hold this scan's notes or the user's values.
         source = replace(self, **dict.fromkeys(self._declared))
-        density = ProblemDensity(replace(problem, _notes=()), source)
+        density = ProblemDensity(
+            replace(problem, _notes=()), source, digest(getattr(self, "function", None))
+        )
         # An IQ scan's noise variance is that of a sample, and not of each of its components.
         parts = (1 + np.iscomplexobj(scan.data)) / np.mean(scan.noise_power(1.0))
         units = {"noise_variance": scale**2 * round(float(parts))}

@@ -83,3 +83,7 @@ class Linear(Operator):
         predicted = jax.eval_shape(self.function, self.like)
         pull_back = jax.linear_transpose(self.function, self.like)
         return pull_back(jnp.conj(data).astype(predicted.dtype))[0]
+
+    def normal(self, image: Array) -> jax.Array:
+        # The function may add a constant, which is no part of the matrix.
+        return self.adjoint(self.function(image) - self.function(jnp.zeros_like(image)))

@@ -26,10 +26,14 @@ def _options(accuracy: float) -> dict[str, Any]:
     return {"eps": accuracy, "opts": finufft().options.Opts(nthreads=1, upsampfac=2.0)}
 
 
+def _angles(points: Array, values: Array) -> Array:
+    return (2 * jnp.pi * points.T).astype(values.real.dtype)
+
+
 def to_samples(images: Array, points: Array) -> jax.Array:
     """Σ_r images[..., r] exp(−2πi k·r) at (sample, 2) points, with r from the centre pixel."""
     stack = images.reshape(-1, *images.shape[-2:])
-    samples = finufft().nufft2(stack, *(2 * jnp.pi * points.T), **_options(_ACCURACY))
+    samples = finufft().nufft2(stack, *_angles(points, stack), **_options(_ACCURACY))
     return samples.reshape(*images.shape[:-2], -1)
 
 
@@ -38,7 +42,7 @@ def to_grid(
 ) -> jax.Array:
     """The adjoint of `to_samples`."""
     stack = samples.reshape(-1, len(points))
-    images = finufft().nufft1(shape, stack, *(2 * jnp.pi * points.T), **_options(accuracy))
+    images = finufft().nufft1(shape, stack, *_angles(points, stack), **_options(accuracy))
     return images.reshape(*samples.shape[:-1], *shape)
 
 

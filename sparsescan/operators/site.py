@@ -68,7 +68,8 @@ class SiteOperator(Operator):
     def on(cls, operator: Any, site: Array) -> "SiteOperator":
         """For sites like this one, from any object with a linear `forward`."""
         if not isinstance(operator, cls):
-            operator = cls(Linear(None, operator.forward), getattr(operator, "measured", True))
+            forward, measured = operator.forward, getattr(operator, "measured", True)
+            operator = cls(Linear(None, lambda u: jnp.where(measured, forward(u), 0)), measured)
         if not isinstance(operator.inner, Linear):
             return operator
         return replace(operator, inner=replace(operator.inner, like=site))

@@ -1,12 +1,7 @@
 """Scans and models as plain arrays and JSON, so that a result needs no pickle."""
 
-import hashlib
-import inspect
 import json
-import re
 from dataclasses import fields
-from functools import partial
-from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -16,6 +11,7 @@ import xarray as xr
 from sparsescan import models, scans
 from sparsescan.errors import InputError
 from sparsescan.models.base import Model
+from sparsescan.models.digests import digest
 from sparsescan.models.hyperparameters import describe_distribution, is_inferred
 from sparsescan.results.tree import group, values_of, variable
 from sparsescan.scans.base import Scan
@@ -80,27 +76,8 @@ def _describe(value: Any) -> Any:
     if is_inferred(value):
         return _describe_prior(value)
     if callable(value):
-        return {"text": getattr(value, "__name__", type(value).__name__), "digest": _digest(value)}
+        return {"text": getattr(value, "__name__", type(value).__name__), "digest": digest(value)}
     return np.asarray(value).tolist()
-
-
-def _digest(function: Any) -> str:
-    """Changes with a function's code and the values bound to it, so that a study runs it again."""
-
-    def text(value: Any, depth: int) -> str:
-        if isinstance(value, partial):
-            return text([value.func, *value.args, *value.keywords.items()], depth)
-        if isinstance(value, CodeType):
-            return text([value.co_code, value.co_names, value.co_consts], depth)
-        if isinstance(value, FunctionType) and depth:
-            used = inspect.getclosurevars(value)
-            bound = [value.__defaults__, *used.nonlocals.items(), *used.globals.items()]
-            return text([value.__code__, *bound], depth - 1)
-        if isinstance(value, list | tuple):
-            return ",".join(text(item, depth) for item in value)
-        return repr(value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
-
-    return hashlib.sha256(re.sub(r" at 0x\w+", "", text(function, 2)).encode()).hexdigest()[:16]
 
 
 def _describe_prior(prior: dist.Distribution) -> dict[str, Any]:

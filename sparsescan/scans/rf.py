@@ -144,7 +144,9 @@ class RFSamples(_RFScan):
     def _site_operator(self, live: np.ndarray) -> SiteOperator:
         mask = self.mask & live
         spectrum = np.full(mask.shape, mask.mean())
-        return SiteOperator(Mask(mask), mask, spectrum, 1.0 * mask, np.iscomplexobj(self.data))
+        return SiteOperator(
+            Mask(mask), mask, spectrum, uneven(1.0 * mask), np.iscomplexobj(self.data)
+        )
 
     def direct_image(self) -> np.ndarray:
         return self.data

@@ -142,6 +142,11 @@ def field_model(problem, extra=lambda image: image, potential=lambda: POTENTIALS
     numpyro.sample("samples", Measurements(problem.operator, extra(image), 0.1), obs=problem.data)
 
 
+class Quartic(potentials.Gaussian):
+    def energy(self, squares):
+        return squares**2
+
+
 class Scaled(potentials.Gaussian):
     def __init__(self):
         object.__setattr__(self, "size", numpyro.sample("size", dist.LogNormal()))
@@ -160,6 +165,7 @@ class Scaled(potentials.Gaussian):
         ({"extra": lambda u: (numpyro.sample("t", dist.Normal(u.sum())), u)[1]}, "'t' depends"),
         ({"extra": jnp.tanh}, "a function of the field"),
         ({"extra": lambda u: (numpyro.sample("t", dist.Normal()), u)[1]}, "does not move t"),
+        ({"potential": Quartic}, "another potential's mixing"),
         ({"potential": Scaled}, "parameters must be fixed"),
         (
             {"potential": lambda: potentials.Lorentzian(numpyro.sample("p", dist.Uniform(1, 2)))},

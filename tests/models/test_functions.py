@@ -12,7 +12,7 @@ from problems import scan_of
 
 import sparsescan as ss
 from sparsescan.models import FilterField, Measurements, filters, potentials
-from sparsescan.results.descriptions import _digest
+from sparsescan.models.digests import digest
 
 SHORT = pytest.mark.filterwarnings("ignore:Do not rely:sparsescan.ReliabilityWarning")
 
@@ -116,10 +116,22 @@ def test_anything_more_on_the_image_gets_nuts_and_the_density_that_it_states():
     with pytest.raises(ss.InputError, match="kernel='gibbs' cannot"):
         ss.fit(scan, model, kernel="gibbs")
     assert (
-        _digest(model)
-        == _digest(partial(pulled, strength=4.0))
-        != _digest(partial(pulled, strength=5.0))
+        digest(model)
+        == digest(partial(pulled, strength=4.0))
+        != digest(partial(pulled, strength=5.0))
     )
+
+
+def test_a_value_that_a_function_reads_from_outside_is_never_stale():
+    def model(problem):
+        field = FilterField(problem.shape, filters.dct(2), potentials.Gaussian(), width)
+        image = numpyro.sample("image", field)
+        numpyro.sample("samples", Measurements(problem.operator, image, 1.0), obs=problem.data)
+
+    spreads = []
+    for width in (1.0, 0.05):  # noqa: B007
+        spreads.append(ss.fit(scan_of("rf"), model, method="map").map.std())
+    assert spreads[1] < spreads[0] / 10
 
 
 @SHORT

@@ -1,5 +1,7 @@
 """Every scan's operator, against its dense matrix."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -53,3 +55,9 @@ def test_turning_exchanges_the_axes(double_precision):
     expected = dense_matrix(jax.jit(problem.operator.normal), problem.shape)
     found = dense_matrix(jax.jit(lambda u: turned.operator.normal(u.mT).mT), problem.shape)
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_an_operator_of_ones_own_is_masked_and_may_add_a_constant(double_precision):
+    mask, site = np.eye(4, dtype=bool), np.random.default_rng(0).normal(size=(4, 4))
+    own = SimpleNamespace(forward=lambda u: 2 * u + 1, measured=mask)
+    np.testing.assert_allclose(SiteOperator.on(own, site).normal(site), 4 * mask * site)

@@ -160,8 +160,15 @@ class FunctionEngine(CustomEngine):
             kind = {"f": np.float32, "c": np.complex64}.get(np.asarray(leaf).dtype.kind)
             return np.asarray(leaf, kind) if np.ndim(leaf) else leaf
 
+        def rounded(leaf: Any) -> Any:
+            """Chains are chaotic, and the data's units must not reach them through a last bit."""
+            if np.ndim(leaf) or np.asarray(leaf).dtype.kind != "f":
+                return leaf
+            mantissa, exponent = np.frexp(leaf)
+            return np.ldexp(np.float64(np.float32(mantissa)), exponent)
+
         problem = jax.tree.map(single, self.density.problem)
-        return jax.device_put(replace(self.density, problem=problem))
+        return jax.device_put(jax.tree.map(rounded, replace(self.density, problem=problem)))
 
     @cached_property
     @traced_alone
@@ -173,11 +180,21 @@ class FunctionEngine(CustomEngine):
             )
         found: list[Structure] = []
         jax.eval_shape(lambda: found.append(structure_of(self.density)))
-        if found[0].obstacle and self.settings.kernel == "gibbs":
-            raise InputError(f"kernel='gibbs' cannot sample this model: {found[0].obstacle}")
+        (obstacle, scales, infers_noise), latent = found[0], latent_sites(self._sites)
+        # More of them than there are widths and a variance lie on a ridge, which suits NUTS.
+        if sum(np.prod(np.shape(latent[n]["value"])) for n in scales) > len(self._image_shape):
+            scales = ()
+        for name in sorted(latent.keys() - set(scales)):
+            bounds = jax.tree.leaves(latent[name]["fn"].support)
+            if any(type(bound) not in (int, float) for bound in bounds):
+                obstacle = (
+                    obstacle or f"numpyro's Gibbs needs plain numbers for the bounds of '{name}'"
+                )
+        if obstacle and self.settings.kernel == "gibbs":
+            raise InputError(f"kernel='gibbs' cannot sample this model: {obstacle}")
         for site in sites_of(self._sites, FilterField):
             self._check_mean(site["fn"].power)
-        return found[0]
+        return Structure(obstacle, scales, infers_noise)
 
     def _check_mean(self, prior_power: np.ndarray) -> None:
         operator = self.density.problem.operator
@@ -244,11 +261,7 @@ class FunctionEngine(CustomEngine):
 
     def _gibbs_plan(self) -> Plan:
         latent, (field,) = latent_sites(self._sites), sites_of(self._sites, FilterField)
-        scales = self._structure.scales
-        # More of them than there are widths and a variance lie on a ridge, which suits NUTS.
-        if sum(np.prod(np.shape(latent[n]["value"])) for n in scales) > len(self._image_shape):
-            scales = ()
-        own = (field["name"], *scales)
+        own = (field["name"], *self._structure.scales)
         others = tuple(name for name in latent if name not in own)
         sampler = _GibbsSampler(self._recorded, own, others, tuple(self._limits.items()))
         warmup = STOCK_WARMUP if others else None
@@ -303,6 +316,8 @@ class FunctionEngine(CustomEngine):
             mean = chains[0].moments["image"].mean
             site = self.density.problem._to_site((mean + self.bound.offset) * self.bound.scale)
             values["image"] = site.astype(values["image"].dtype)
+        if len(known) == len(latent):  # the image is a function of the hyperparameters
+            return Estimate(np.asarray(_image_at(Conditioned(self.density, known), {})))
         if self._structure.obstacle is None and len(latent) == len(known) + 1:
             limits = self.settings.tolerance or 1e-5, self.settings.max_iterations or 2000
             descent, image = _descend(self._data, values, *limits)

@@ -144,7 +144,7 @@ class Conditional:
 
     def descend(self, tolerance: Array, max_iterations: int) -> Descent:
         """To the nearest mode, through the quadratics that the mixing variables' means give."""
-        bank, source = self.field.bank, self.adjoint(self.data)
+        bank, source = self.field.bank, self.adjoint(self.residual(0 * self.image))
         precisions, gain = self.precisions[:, None, None], self.operator.gain
         diagonal = (self.spectrum.mean() if gain is None else gain) / self.variance
 

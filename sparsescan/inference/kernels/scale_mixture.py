@@ -1,31 +1,26 @@
 """Exact Gibbs sampling of a `FilterField` image under `Measurements`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer import init_to_median
-from numpyro.infer.gibbs import conditioned, with_conditioning
-from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError, fraction, whole_number
 from sparsescan.inference.base import Values
 from sparsescan.inference.kernels.block import Block, latent_sites, only_site, trace_sites
 from sparsescan.inference.kernels.conditional import Conditional
-from sparsescan.inference.kernels.newton import Tuning, newton_move
+from sparsescan.inference.kernels.newton import Tuning
+from sparsescan.inference.kernels.scales import ScaleMoves
 from sparsescan.inference.kernels.structure import blank_trace, structure_of
-from sparsescan.inference.kernels.whitening import Anchor, carrier
-from sparsescan.linalg.fields import fast_keys, split_key, stored, total
-from sparsescan.models import FilterField, Measurements
+from sparsescan.inference.kernels.whitening import Anchor
+from sparsescan.linalg.fields import fast_keys
+from sparsescan.models import FilterField
 
-# A stretch needs no pass over the image, so many can cross the long tail of a weak part's width.
-_STRETCHES = 24
 # Warm-up takes a new anchor from the steps since the last, at this step and at each double of it.
 _FIRST_WINDOW = 5
 # Paths are as long as makes the squared distance covered grow as this power of their length.
@@ -137,9 +132,10 @@ class ScaleMixtureGibbs(Block):
         sites = trace_sites(self._model, z, model_args, model_kwargs)
         name = only_site(sites, FilterField, observed=False)["name"]
         if len(z) > 1:
-            z, chance, tunings = self._move_scales(
-                scale_key, state, name, gain, model_args, model_kwargs
-            )
+            moves = ScaleMoves(self._model, z, name, model_args, model_kwargs)
+            learned = adaptation.anchor, adaptation.spectrum, adaptation.tunings
+            scales, parts, chance, tunings = moves.run(scale_key, *learned, gain)
+            z = scales | {name: parts.reshape(z[name].shape)}
             adaptation = adaptation._replace(tunings=tunings)
             sites = trace_sites(self._model, z, model_args, model_kwargs)
         terms = Conditional(sites)
@@ -173,92 +169,6 @@ class ScaleMixtureGibbs(Block):
             ~jnp.asarray(solution.converged),
             rng_key,
         )
-
-    def _move_scales(
-        self,
-        rng_key: jax.Array,
-        state: ScaleMixtureState,
-        name: str,
-        gain: Array,
-        args: tuple,
-        kwargs: Any,
-    ) -> tuple[Values, jax.Array, tuple[Tuning, ...]]:
-        """With the mixing variables integrated out: with the image whitened, still and stretched.
-
-        The first two in turn are several times quicker than either. Without the third, the width of
-        a part that is weaker than the noise hardly moves.
-        """
-        adaptation, given = state.adaptation, with_conditioning(kwargs, {name: state.z[name]})
-        anchor, terms = (
-            adaptation.anchor,
-            Conditional(trace_sites(self._model, state.z, args, kwargs)),
-        )
-        rest = handlers.block(
-            conditioned(self._model),
-            lambda site: isinstance(site.get("fn"), FilterField | Measurements),
-        )
-        own = {n: value for n, value in state.z.items() if n != name}
-        start, unravel = ravel_pytree(unconstrain_fn(rest, args, given, own))
-        residual = terms.residual(terms.image)
-        pull, first_misfit = terms.adjoint(residual), total(residual.real**2 + residual.imag**2)
-
-        def values(point: jax.Array) -> Values:
-            return constrain_fn(rest, args, given, unravel(point))
-
-        def energy(point: jax.Array, summarise: Callable) -> tuple[jax.Array, Any]:
-            there = Conditional(trace_sites(self._model, values(point), args, given))
-            moved, responses, misfit, log_jacobian = summarise(there)
-            stated = there.field.log_prob_of(responses) + there.samples.log_prob_of(misfit)
-            others = potential_energy(rest, args, given, unravel(point))
-            return others - stated - log_jacobian, (moved, misfit)
-
-        def logs(there: Conditional) -> jax.Array:  # until there is an anchor, the image stays
-            return jnp.where(anchor.pull.any(), there.logs, anchor.logs)
-
-        carried = carrier(anchor, adaptation.spectrum, terms.image, logs(terms))
-
-        def whitened(there: Conditional) -> tuple:
-            image, log_jacobian = carried(logs(there))
-            step = image - terms.image
-            # Half of the gradient of a quadratic form is the same as the other half.
-            bent = jax.lax.stop_gradient(terms.normal(step))
-            growth = total(2 * step * (bent - pull) - jax.lax.stop_gradient(step) * bent)
-            return image, terms.field.responses(image), first_misfit + growth, log_jacobian
-
-        keys, (first, second, third) = split_key(rng_key, 2 + _STRETCHES), adaptation.tunings
-        move = partial(energy, summarise=whitened)
-        point, (image, misfit), chance, first = newton_move(keys[0], move, start, first, gain)
-        still = None, stored(terms.field.responses, image), misfit, 0.0
-        move = partial(energy, summarise=lambda _: still)
-        point, _, other_chance, second = newton_move(keys[1], move, point, second, gain)
-
-        # A part that is stretched with its width leaves the field's energy as it is.
-        is_flat, count = int(terms.field.power[0, 0] == 0), len(image)
-        apart = image - is_flat * image.mean(axis=(1, 2), keepdims=True)
-        alone = apart * jnp.eye(count, dtype=apart.dtype)[..., None, None]
-        bent, unchanged = jax.lax.map(terms.normal, alone), jnp.zeros_like(still[1][..., :1, :1])
-        gram = jnp.array([[total(a * b) for a, b in zip(one, apart, strict=True)] for one in bent])
-        slopes = jnp.array(
-            [total(a * pull - b * (image - terms.image)) for a, b in zip(alone, bent, strict=True)]
-        )
-        widths = Conditional(trace_sites(self._model, values(point), args, given)).field.widths
-
-        def stretched(there: Conditional) -> tuple:
-            factors = there.field.widths / widths
-            growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
-            volume = (apart[0].size - is_flat) * jnp.log(factors).sum()
-            return factors, unchanged, misfit + growth, volume
-
-        def stretch(carry: tuple, key: jax.Array) -> tuple:
-            move = partial(energy, summarise=stretched)
-            point, (factors, _), _, tuning = newton_move(key, move, *carry, gain / 4)
-            return (point, tuning), factors
-
-        found: Any = jax.lax.scan(stretch, (point, third), keys[2:])
-        (point, third), factors = found
-        image += (factors[-1] - 1).astype(image.dtype)[:, None, None] * apart
-        z = values(point) | {name: image.reshape(state.z[name].shape)}
-        return z, (chance + other_chance) / 2, (first, second, third)
 
 
 def _observed(adaptation: Adaptation, iteration: jax.Array, draw: Anchor) -> Adaptation:

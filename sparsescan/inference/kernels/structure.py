@@ -84,10 +84,13 @@ def structure_of(model: Callable, args: tuple = (), kwargs: dict | None = None) 
 
 def _misshapen(sites: Any) -> str | None:
     fields, seen = sites_of(sites, FilterField), sites_of(sites, Measurements)
-    if len(fields) != 1 or fields[0]["is_observed"]:
+    if len(fields) != 1 or type(fields[0]["fn"]) is not FilterField or fields[0]["is_observed"]:
         return "the image's prior is not one plain FilterField"
-    if len(seen) != 1 or not seen[0]["is_observed"]:
+    if len(seen) != 1 or type(seen[0]["fn"]) is not Measurements or not seen[0]["is_observed"]:
         return "the likelihood is not one plain, observed Measurements"
+    owners = [vars(kind) for kind in type(fields[0]["fn"].potential).__mro__]
+    if "mixing" not in next(one for one in owners if "energy" in one):
+        return "the potential has an energy of its own, and another potential's mixing variable"
     image, operator = fields[0]["value"], seen[0]["fn"].operator
     if seen[0]["fn"].image is not image:
         return "Measurements is given a function of the field, and not the field itself"

@@ -32,7 +32,7 @@ class Measurements(Distribution):
             raise InputError(f"operator must be like problem.operator, not a {type(operator)}")
         if isinstance(noise_variance, Distribution) or np.ndim(noise_variance):
             raise InputError("noise_variance must be one number, which may be a site's value")
-        if not isinstance(noise_variance, jax.core.Tracer) and not noise_variance > 0:
+        if not isinstance(noise_variance, jax.core.Tracer) and not np.asarray(noise_variance) > 0:
             raise InputError(f"noise_variance must be positive, not {noise_variance}")
         self.operator = SiteOperator.on(operator, image)
         self.image, self.noise_variance = image, noise_variance
@@ -51,10 +51,13 @@ class Measurements(Distribution):
         values = constraints.complex if self.is_complex else constraints.real
         return constraints.independent(values, len(self.event_shape))
 
+    def residual(self, value: Array) -> jax.Array:
+        return jnp.where(self.operator.measured, value - self.operator.forward(self.image), 0)
+
     def log_prob(self, value: Array) -> jax.Array:
         if np.ndim(value) > self.event_dim:
             return jax.vmap(self.log_prob)(value)
-        residual = jnp.where(self.operator.measured, value - self.operator.forward(self.image), 0)
+        residual = self.residual(value)
         return self.log_prob_of(total(residual.real**2 + residual.imag**2))
 
     def log_prob_of(self, misfit: Array) -> jax.Array:

@@ -1,0 +1,143 @@
+"""Moves of the sites that set a field's widths and the noise variance.
+
+The mixing variables are integrated out. The image is whitened, then still, then stretched. The
+first two in turn are several times quicker than either, and without the third the width of a part
+that is weaker than the noise hardly moves.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers
+from numpyro.infer.gibbs import conditioned, with_conditioning
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
+
+from sparsescan._pytree import Array
+from sparsescan.inference.base import Values
+from sparsescan.inference.kernels.block import trace_sites
+from sparsescan.inference.kernels.conditional import Conditional
+from sparsescan.inference.kernels.newton import Tuning, newton_move
+from sparsescan.inference.kernels.whitening import Anchor, carrier
+from sparsescan.linalg.fields import split_key, stored, total
+from sparsescan.models import FilterField, Measurements
+
+# A stretch needs no pass over the image, so many can cross the long tail of a weak part's width.
+_STRETCHES = 24
+
+
+class _Summary(NamedTuple):
+    """What the density reads of the image that goes with some scales, and a `product` to keep."""
+
+    product: Any
+    responses: jax.Array
+    misfit: jax.Array
+    log_jacobian: Array
+
+
+_Summarise = Callable[[Conditional], _Summary]
+
+
+class ScaleMoves:
+    """For the sites in `z` other than the field, `name`. Points are their unconstrained values."""
+
+    def __init__(self, model: Callable, z: Values, name: str, args: tuple, kwargs: Any) -> None:
+        self._model, self._args = model, args
+        self._given = with_conditioning(kwargs, {name: z[name]})
+        self._rest = handlers.block(
+            conditioned(model), lambda site: isinstance(site.get("fn"), FilterField | Measurements)
+        )
+        own = {n: value for n, value in z.items() if n != name}
+        self._start, self._unravel = ravel_pytree(
+            unconstrain_fn(self._rest, args, self._given, own)
+        )
+        self._terms = terms = Conditional(trace_sites(model, z, args, kwargs))
+        residual = terms.residual(terms.image)
+        self._pull, self._misfit = (
+            terms.adjoint(residual),
+            total(residual.real**2 + residual.imag**2),
+        )
+
+    def _values(self, point: jax.Array) -> Values:
+        return constrain_fn(self._rest, self._args, self._given, self._unravel(point))
+
+    def _terms_at(self, point: jax.Array) -> Conditional:
+        return Conditional(trace_sites(self._model, self._values(point), self._args, self._given))
+
+    def _energy(self, summarise: _Summarise, point: jax.Array) -> tuple[jax.Array, Any]:
+        there = self._terms_at(point)
+        product, responses, misfit, log_jacobian = summarise(there)
+        stated = there.field.log_prob_of(responses) + there.samples.log_prob_of(misfit)
+        others = potential_energy(self._rest, self._args, self._given, self._unravel(point))
+        return others - stated - log_jacobian, (product, misfit)
+
+    def _whitened(self, anchor: Anchor, spectrum: Array) -> _Summarise:
+        terms = self._terms
+
+        def logs(there: Conditional) -> jax.Array:  # until there is an anchor, the image stays
+            return jnp.where(anchor.pull.any(), there.logs, anchor.logs)
+
+        carried = carrier(anchor, spectrum, terms.image, logs(terms))
+
+        def summarise(there: Conditional) -> _Summary:
+            image, log_jacobian = carried(logs(there))
+            step = image - terms.image
+            # AᴴA is symmetric, so its one product serves the misfit and its gradient.
+            bent = jax.lax.stop_gradient(terms.normal(step))
+            growth = total(2 * step * (bent - self._pull) - jax.lax.stop_gradient(step) * bent)
+            return _Summary(
+                image, terms.field.responses(image), self._misfit + growth, log_jacobian
+            )
+
+        return summarise
+
+    def _stretched(self, point: jax.Array, still: _Summary) -> tuple[_Summarise, jax.Array]:
+        """A part stretched with its width keeps its energy. Also gives what is stretched."""
+        terms, image, widths = self._terms, still.product, self._terms_at(point).field.widths
+        is_flat = int(terms.field.power[0, 0] == 0)
+        apart = image - is_flat * image.mean(axis=(1, 2), keepdims=True)
+        alone = apart * jnp.eye(len(image), dtype=apart.dtype)[..., None, None]
+        bent, unchanged = (
+            jax.lax.map(terms.normal, alone),
+            jnp.zeros_like(still.responses[..., :1, :1]),
+        )
+        gram = jnp.array([[total(a * b) for a, b in zip(one, apart, strict=True)] for one in bent])
+        step = image - terms.image
+        slopes = jnp.array(
+            [total(a * self._pull - b * step) for a, b in zip(alone, bent, strict=True)]
+        )
+
+        def summarise(there: Conditional) -> _Summary:
+            factors = there.field.widths / widths
+            growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
+            volume = (apart[0].size - is_flat) * jnp.log(factors).sum()
+            return _Summary(factors, unchanged, still.misfit + growth, volume)
+
+        return summarise, apart
+
+    def run(
+        self, rng_key: jax.Array, anchor: Anchor, spectrum: Array, tunings: tuple, gain: Array
+    ) -> tuple[Values, jax.Array, jax.Array, tuple[Tuning, ...]]:
+        """The new scales, the image's parts, the chance of the dear moves, and the new tunings."""
+        keys, (first, second, third) = split_key(rng_key, 2 + _STRETCHES), tunings
+        energy = partial(self._energy, self._whitened(anchor, spectrum))
+        point, (image, misfit), chance, first = newton_move(
+            keys[0], energy, self._start, first, gain
+        )
+        still = _Summary(image, stored(self._terms.field.responses, image), misfit, 0.0)
+        energy = partial(self._energy, lambda _: still._replace(product=None))
+        point, _, other_chance, second = newton_move(keys[1], energy, point, second, gain)
+        summarise, apart = self._stretched(point, still)
+
+        def stretch(carry: tuple, key: jax.Array) -> tuple:
+            energy = partial(self._energy, summarise)
+            point, (factors, _), _, tuning = newton_move(key, energy, carry[0], carry[1], gain / 4)
+            return (point, tuning), factors
+
+        found: Any = jax.lax.scan(stretch, (point, third), keys[2:])
+        (point, third), factors = found
+        image += (factors[-1] - 1).astype(image.dtype)[:, None, None] * apart
+        return self._values(point), image, (chance + other_chance) / 2, (first, second, third)
