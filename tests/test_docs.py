@@ -26,6 +26,7 @@ def blocks(language):
 
 
 @pytest.mark.examples
+@pytest.mark.filterwarnings("ignore::sparsescan.ReliabilityWarning")  # some show a failed verdict
 @pytest.mark.parametrize("code", blocks("python"))
 def test_python_runs(code, tmp_path, monkeypatch, request):
     if "downloads" in code:
