@@ -1,5 +1,6 @@
 """The priors and likelihoods, each a numpyro model, and the distributions that they are made of."""
 
+from sparsescan._numpyro import restore_submodules
 from sparsescan.models import filters, potentials
 from sparsescan.models.bernoulli_gaussian import BernoulliGaussian
 from sparsescan.models.custom import Custom
@@ -16,6 +17,8 @@ from sparsescan.models.lorentzian_columns import LorentzianColumns
 from sparsescan.models.roughness import Roughness
 from sparsescan.models.sparse_bayes import SparseBayes
 from sparsescan.models.speckle import Speckle
+
+restore_submodules()
 
 __all__ = [
     "BernoulliGaussian",
