@@ -22,6 +22,8 @@ from sparsescan.scans.base import Scan
 # Of the data's norm. Clean real scans leave up to 3%, from their coil maps and their own ghosts.
 _LARGEST_MISFIT = 0.05
 _PLAIN_RATIO, _PLAIN_CORRELATION = 2.0, 0.35
+# Three standard errors of a kurtosis's ratio, times √n, for tails like those of uneven speckle.
+_KURTOSIS_ERROR = 35.0
 _TAIL = 6.0  # times the mean square, which noise passes in under 2% of samples
 _SYMPTOMS = (
     "are larger than the noise",
@@ -57,6 +59,7 @@ def misfit_table(tree: xr.DataTree, scan: Scan) -> pd.DataFrame:
     ]
     sizes = np.sqrt(np.maximum(excess, 0) / np.sum(np.abs(scan.data[measured] / noise) ** 2))
     plain = observed > _PLAIN_RATIO * expected
+    plain[2] = observed[2] > (_PLAIN_RATIO + _KURTOSIS_ERROR / np.sqrt(power.size)) * expected[2]
     plain[3] = observed[3] > max(expected[3], 0) + _PLAIN_CORRELATION
     return pd.DataFrame({"misfit": sizes, "flagged": plain & (sizes > _LARGEST_MISFIT)}, STATISTICS)
 
