@@ -67,7 +67,8 @@ def prior_sites(density):
 
 
 def latent_values(model):
-    return {name: site["value"] for name, site in handlers.trace(model).get_trace().items()}
+    sites = handlers.trace(model).get_trace()
+    return {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
 
 
 def test_the_likelihood_and_its_gradient_are_the_sums_of_dense_tiles(scan, double_precision):
