@@ -136,6 +136,7 @@ def test_the_preconditioner_is_the_sum_of_dense_conditionals(scan, double_precis
 
 
 @pytest.mark.proofs
+@pytest.mark.filterwarnings("ignore:.*is a bad line:sparsescan.ReliabilityWarning")  # on purpose
 def test_a_fit_gives_the_mean_and_draws_of_the_dense_posterior(scan):
     fit = ss.fit(scan, "speckle", method="map", num_samples=199, tolerance=1e-8)
     maps = {name: values.values for name, values in fit.idata["model_maps"].items()}
