@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
-from scan_files import sampled, write_h5, write_mat, write_mat73, write_npy, write_npz
+from scan_files import sampled, write_h5, write_mat, write_mat73, write_npz
 
 import sparsescan as ss
 from sparsescan.io.reading import count_images
@@ -23,15 +23,6 @@ ANALYTIC = scipy.signal.hilbert(RF, axis=0)
 CARRIER = np.angle(np.vdot(ANALYTIC[:-1], ANALYTIC[1:]))
 IQ = ANALYTIC * np.exp(-1j * CARRIER * np.arange(96))[:, None]
 TURNS = np.exp(2j * np.pi * np.random.default_rng(0).random(320))
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(values):
-        write_npy(tmp_path / "scan.npy", values)
-        return tmp_path / "scan.npy"
-
-    return save
 
 
 def parts(values, axis):

@@ -49,15 +49,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(values):
-        write_npy(tmp_path / "scan.npy", values)
-        return tmp_path / "scan.npy"
-
-    return save
-
-
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_and_form_gives_the_same_scan(tmp_path, name, form):
