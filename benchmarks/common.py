@@ -21,7 +21,7 @@ import pandas as pd
 import sparsescan as ss
 from sparsescan.diagnostics.report.pages import format_cell
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+PAGES = Path(__file__).parent.parent / "docs" / "benchmarks"
 
 # The tables give each fit's verdict.
 warnings.simplefilter("ignore", ss.ReliabilityWarning)
@@ -60,8 +60,9 @@ def _with_peak_memory(function: Callable, *arguments: Any) -> tuple[Any, float]:
     return answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def publish(name: str, rows: list[dict[str, Any]] | pd.DataFrame, page: Path = PAGE) -> None:
-    """Print a table, and put it between `<!-- name -->` and `<!-- end -->` on the page."""
+def publish(name: str, rows: list[dict[str, Any]] | pd.DataFrame) -> None:
+    """Print a table, and put it between `<!-- name -->` and `<!-- end -->` on the script's page."""
+    page = PAGES / f"{Path(sys.argv[0]).stem}.md"
     table = pd.DataFrame(rows)
     cells = [
         [format_cell(float(f"{value:.3g}") if isinstance(value, float) else value) for value in row]

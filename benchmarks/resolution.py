@@ -19,7 +19,6 @@ from sparsescan.linalg.fourier import offsets
 from sparsescan.resolution import ResolutionMap, fwhm, resolution_map, weights_for_fwhm
 
 DOCS = Path(__file__).parent.parent / "docs"
-PAGE = DOCS / "resolution.md"
 SIZE = 64
 WIDTHS = {"real": 1.35, "imag": 1.5}
 
@@ -95,7 +94,7 @@ def accuracy():
                     }
                 )
         draw_row(axes, name, scan, exact, maps)
-    publish("accuracy", rows, PAGE)
+    publish("accuracy", rows)
     figure.savefig(DOCS / "images" / "resolution.png", dpi=70)
 
 
@@ -127,7 +126,7 @@ def aliasing():
                 "Fast, %": round(fast, 2),
             }
         )
-    publish("aliasing", rows, PAGE)
+    publish("aliasing", rows)
 
 
 def draw_row(axes, name, scan, exact, maps):
@@ -177,7 +176,7 @@ def speed():
             }
             for method, value in seconds.items()
         ]
-    publish("speed", rows, PAGE)
+    publish("speed", rows)
 
 
 def large_map(keep_responses):
@@ -193,7 +192,7 @@ def memory():
     for keep_responses in (False, True):
         (name, seconds), peak = in_new_process(large_map, keep_responses)
         rows.append({"Function": f"`{name}`", "Seconds": seconds, "Peak memory, GB": peak})
-    publish("memory", rows, PAGE)
+    publish("memory", rows)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def check_baseline(name: str, scan: Scan) -> None:
 
 
 def reconstruct(scan: Scan, name: str, **options: Any) -> Reconstruction:
-    """Run the baseline of this name. docs/baselines.md lists each one's options."""
+    """Run the baseline of this name. The manual lists each one's options."""
     check_baseline(name, scan)
     method = _BASELINES[name][0]
     known = list(inspect.signature(method).parameters)[1:]

@@ -1,4 +1,4 @@
-"""A result's `DataTree`: how arrays and notes go in and come out. See docs/result-files.md."""
+"""How arrays and notes go into a result's `DataTree`, as in docs/reference/result-files.md."""
 
 import json
 from collections.abc import Sequence
