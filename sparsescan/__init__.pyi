@@ -21,4 +21,5 @@ from .scans.kspace import KSpace as KSpace
 from .scans.noncartesian import NonCartesianKSpace as NonCartesianKSpace
 from .scans.rf import RFProjections as RFProjections
 from .scans.rf import RFSamples as RFSamples
+from .scans.series import Series as Series
 from .studies.comparison import compare as compare

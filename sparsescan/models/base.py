@@ -189,4 +189,4 @@ class Model(ABC):
         data = scan.measure(truth["image"])
         if self.has_noise_likelihood:
             data = data + scan.draw_measurement_noise(rng, truth["noise_variance"])
-        return replace(scan, data=data, truth=truth["image"]), truth
+        return scan._changed(data=data, truth=truth["image"]), truth

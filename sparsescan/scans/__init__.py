@@ -11,6 +11,7 @@ from sparsescan.scans.patterns import (
     variable_density_rows,
 )
 from sparsescan.scans.rf import RFProjections, RFSamples, b_mode, envelope
+from sparsescan.scans.series import Series
 from sparsescan.scans.simulate.fmri import simulate_fmri
 from sparsescan.scans.simulate.mri import simulate_head
 from sparsescan.scans.simulate.rf import simulate_vessel
@@ -22,6 +23,7 @@ __all__ = [
     "RFProjections",
     "RFSamples",
     "Scan",
+    "Series",
     "b_mode",
     "envelope",
     "projection_matrix",

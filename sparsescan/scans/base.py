@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -155,6 +155,10 @@ class Scan(ABC):
     def __repr__(self) -> str:
         rows, columns = self.image_shape
         return f"<{type(self).__name__} {rows}×{columns}, {self.share:.0%} measured>"
+
+    def _changed(self, **changes: Any) -> Self:
+        """With other `data`, `truth` or `notes`. `dataclasses.replace` cannot do a series."""
+        return replace(self, **changes)
 
     def _set(self, **values: Any) -> None:
         """Store checked fields from `__post_init__`. Arrays are the scan's own, and read-only."""

@@ -236,13 +236,15 @@ class NonCartesianKSpace(Scan):
         """For many coils without maps, this scan with its maps and its noise covariance."""
         return self if self.sensitivities is not None or self.num_coils == 1 else self._calibrated
 
-    @cached_property
-    def _calibrated(self) -> Self:
+    def _plain_samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """The measured (sample, 2) points, and their (coil, sample) values without the weights."""
         weights = np.ones(self._layout) if self.sample_weights is None else self.sample_weights
         used = self.mask & (weights != 0)
-        maps = maps_from_trajectory(
-            self.trajectory[used], self.data[:, used] / weights[used], self.shape, self._covariance
-        )
+        return self.trajectory[used], self.data[:, used] / weights[used]
+
+    @cached_property
+    def _calibrated(self) -> Self:
+        maps = maps_from_trajectory(*self._plain_samples(), self.shape, self._covariance)
         estimated = ("sensitivities", *["noise_covariance"] * (self.noise_covariance is None))
         return replace(
             self, sensitivities=maps, noise_covariance=self._covariance, estimated=estimated

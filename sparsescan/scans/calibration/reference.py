@@ -61,6 +61,13 @@ def maps_from_trajectory(
     points: np.ndarray, data: np.ndarray, shape: tuple[int, ...], covariance: np.ndarray
 ) -> np.ndarray:
     """Maps from (coil, sample) data at (sample, 2) points, whose dense centre is put on a grid."""
+    return maps_from_reference(*gridded_centre(points, data, shape), shape, covariance)
+
+
+def gridded_centre(
+    points: np.ndarray, data: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A small (coil, ky, kx) block of k-space, and the part of it that the samples cover."""
     cells, reach = points * shape, dense_reach(points, shape)
     if reach < SMALLEST_REACH:
         raise InputError(
@@ -71,8 +78,7 @@ def maps_from_trajectory(
     sides = [min(size, 2 * (reach + _MARGIN)) for size in shape]
     inside = (np.abs(cells) <= np.divide(sides, 2)).all(axis=1)
     block = to_kspace(_least_squares(cells[inside] / sides, data[:, inside], sides))
-    mask = np.outer(*(np.abs(offsets(side)) <= reach for side in sides))
-    return maps_from_reference(block, mask, shape, covariance)
+    return block, np.outer(*(np.abs(offsets(side)) <= reach for side in sides))
 
 
 def dense_reach(points: np.ndarray, shape: tuple[int, ...]) -> int:
