@@ -21,7 +21,7 @@ from sparsescan.diagnostics import draws, groups, likelihood, regions
 from sparsescan.diagnostics.diagnosis import Diagnosis
 from sparsescan.diagnostics.inspection import Inspection, inspect
 from sparsescan.diagnostics.misfit import misfit_table
-from sparsescan.diagnostics.report import panels
+from sparsescan.diagnostics.report import layers, panels, traces
 from sparsescan.diagnostics.report.figures import panel_grid
 from sparsescan.diagnostics.report.pages import format_cell
 from sparsescan.diagnostics.report.sections import describe_run, write_report
@@ -170,7 +170,7 @@ class Fit:
         return maps["inclusion_probability"].values.copy()
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """ArviZ's table of the scalars, with their modes; for a MAP fit, the values alone."""
+        """ArviZ's table of the scalars, with modes and `prob` intervals; a MAP fit's values."""
         return scalar_table(self.idata, prob)
 
     def draws(self) -> np.ndarray:
@@ -178,7 +178,7 @@ class Fit:
         return draws.JointDraws.of(self.idata).images.copy()
 
     def derive(self, function: Callable[[np.ndarray], ArrayLike]) -> xr.DataArray:
-        """A number or an array computed from each kept image, labelled so that ArviZ takes it.
+        """The number or array that `function` makes of each kept image, labelled for ArviZ.
 
         Complex answers gain a last axis, "part", for their real and imaginary parts.
         """
@@ -215,7 +215,7 @@ class Fit:
             )
 
     def interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Credible bounds for each pixel: its value, or its magnitude if the image is complex.
+        """Bounds that hold `prob` of each pixel's posterior: its value, or a complex magnitude.
 
         A magnitude's lower bound is zero where the complex value's credible region holds zero.
         """
@@ -226,15 +226,18 @@ class Fit:
         return self.scan.predict(self.image)
 
     def predictive_interval(self, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds for the image of this scan had it been completed, noise in the gaps included."""
+        """`prob` bounds for the image of this scan had it been completed, with its noise."""
         return draws.predictive_interval(self.idata, self.scan, prob)
 
     def error(self, truth: ArrayLike | None = None) -> float:
         """NRMSE of the MRI magnitude, or the RF or IQ value, with the measured samples put back."""
-        return panels.error_of(self.scan, self.image, known_truth(self.scan, truth))
+        return layers.error_of(self.scan, self.image, known_truth(self.scan, truth))
 
     def region(self, region: Any, prob: float = 0.9) -> regions.RegionSummary:
-        """The posterior of the mean magnitude, or RF envelope, over a mask or a pair of slices."""
+        """The posterior of the mean magnitude, or RF envelope, with a `prob` interval.
+
+        `region` is a boolean mask, or slices such as `np.s_[10:20, 5:9]`.
+        """
         return regions.summarise_region(self.idata, self.scan, region, prob)
 
     def probability_brighter(self, first: Any, second: Any) -> float:
@@ -283,12 +286,12 @@ class Fit:
             return _announced(Fit(tree, self.model))
 
     def plot(self, kind: str = "images", *, truth: ArrayLike | None = None) -> Figure:
-        """Draw the "images", the "model"'s own maps, the "convergence" maps or the "traces"."""
+        """Draw one `kind`: "images", the "model"'s own maps, "convergence" maps or "traces"."""
         makers = {
             "images": lambda tree: panels.image_panels(tree, self.scan, self._truth(truth)),
             "model": panels.model_panels,
             "convergence": panels.convergence_panels,
-            "traces": panels.trace_panels,
+            "traces": traces.trace_panels,
         }
         if kind not in makers:
             raise InputError(f"kind must be one of {', '.join(makers)}, not {kind!r}")
@@ -304,7 +307,7 @@ class Fit:
         title: str = "Reconstruction report",
         truth: ArrayLike | None = None,
     ) -> Path:
-        """Write one self-contained HTML file."""
+        """Write one self-contained HTML file, headed `title`."""
         write_report(path, self.idata, self.scan, self.diagnose(), self._truth(truth), title)
         return Path(path)
 

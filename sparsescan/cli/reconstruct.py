@@ -144,7 +144,7 @@ def _prepare_folder(
 
 
 def _print_scores(fitted: "Fit") -> None:
-    from sparsescan.diagnostics.report.panels import error_of
+    from sparsescan.diagnostics.report.layers import error_of
 
     scan = fitted.scan
     if scan.truth is not None:

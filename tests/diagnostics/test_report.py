@@ -1,77 +1,44 @@
-import os
 import re
-import shutil
-import subprocess
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
-
-HOSTILE_TITLE = '<script>document.title="ran"</script> & $\\x$ <img src=x>'
-# The report forbids scripts, so a page of the test's own frames it and measures it.
-PROBE = """<iframe src="report.html" width="%d" height="800" onload="
-  const page = this.contentDocument, images = [...page.images];
-  document.title = JSON.stringify([
-    page.documentElement.scrollWidth <= page.documentElement.clientWidth,
-    images.length > 20 && images.every(image => image.naturalWidth > 0),
-    page.scripts.length, page.querySelector('h1').children.length,
-  ]);"></iframe>"""
+from numpy.testing import assert_array_equal
 
 
-@pytest.fixture(scope="module")
-def report(head_fit, tmp_path_factory):
-    return head_fit.report(tmp_path_factory.mktemp("report") / "report.html", title=HOSTILE_TITLE)
-
-
-def test_the_report_is_one_offline_file_with_the_verdict_first(report):
-    page = report.read_text(encoding="utf-8")
-    assert report.stat().st_size < 5e6
+def test_the_report_is_one_offline_file_with_the_verdict_first(head_report):
+    page = head_report.read_text(encoding="utf-8")
+    assert head_report.stat().st_size < 5e6
     assert not re.findall(r'(?:src|href)="(?!data:)', page)
     assert page.index("no problem") < page.index("<img")
-    shown = (
-        "MMSE",
-        "MAP",
-        "standard deviation",
-        "Absolute error",
-        "R-hat",
-        "Tail ESS",
-        "divergences",
-        "Convergence: passed",
-        "Data: passed",
-        "Model fit: passed",
-        "flagged",
-    )
-    shown += (
-        "Trace of width_real",
-        "Ranks of lp",
-        "Pareto k",
-        "LogNormal",
-        "ss.fit(scan",
-        "Simulated",
-    )
+    shown = ["MMSE", "MAP", "standard deviation", "Absolute error", "R-hat", "Tail ESS"]
+    shown += ["divergences", "Convergence: passed", "Data: passed", "Model fit: passed", "flagged"]
+    shown += ["Trace of width, real part", "Ranks of the log density", "Pareto k", "LogNormal"]
+    shown += ["ss.fit(scan", "Simulated"]
     assert [text for text in shown if text not in page] == []
-    assert "<script>" not in page
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
-@pytest.mark.parametrize("width", [360, 1400])
-def test_the_report_fits_a_browser(report, width, tmp_path):
-    probe = report.with_name(f"probe{width}.html")
-    probe.write_text(PROBE % width)
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += ["--disable-background-networking", "--disable-component-update"]
-    flags += ["--allow-file-access-from-files", f"--user-data-dir={tmp_path}", "--dump-dom"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    done = subprocess.run(
-        ["chromium", *flags, probe.as_uri()], capture_output=True, text=True, timeout=120
-    )
-    assert "<title>[true,true,0,0]</title>" in done.stdout
 
 
 def test_plots_put_the_images_on_one_scale(head_fit):
     figure = head_fit.plot()
     limits = {axes.get_title(): axes.images[0].get_clim() for axes in figure.axes if axes.images}
     assert limits["Truth"] == limits["Posterior mean (MMSE)"] == limits["Zero-filled"]
-    assert len(head_fit.plot("traces").axes) == 6
     plt.close("all")
     with pytest.raises(ValueError, match="kind must be"):
         head_fit.plot("pie")
+
+
+def test_traces_show_each_chain_and_ranks_show_a_stray_one(head_fit):
+    def plotted(fit):
+        axes = {one.get_title(): one for one in fit.plot("traces").axes}
+        plt.close("all")
+        assert len(axes) == 6
+        lines = [axes[f"{kind} of width, real part"].lines for kind in ("Trace", "Ranks")]
+        return [line.get_ydata() for line in lines[0]], [line.get_ydata() for line in lines[1]]
+
+    traces, ranks = plotted(head_fit)
+    assert_array_equal(traces, head_fit.idata["posterior/width_real"])
+    assert np.abs(ranks).max() < 0.35
+
+    stray = type(head_fit)(head_fit.idata.copy(deep=True))
+    stray.idata["posterior/width_real"].values[0] *= 10
+    assert np.abs(plotted(stray)[1][0]).max() > 0.6

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sparsescan as ss
-from sparsescan.diagnostics.report.panels import error_of
+from sparsescan.diagnostics.report.layers import error_of
 
 VESSEL = ss.scans.simulate_vessel(128, 32, scatterers=1500).data
 MATRIX = ss.scans.projection_matrix(128, 0.5)

@@ -23,10 +23,18 @@ class Panel:
     photographic: bool = False
 
 
+def is_square_enough(shape: tuple[int, ...]) -> bool:
+    """RF pixels are far from square, so a tall frame is stretched to fill its panel."""
+    return max(shape[-2:]) < 1.6 * min(shape[-2:])
+
+
 def image_panel(title: str, values: np.ndarray, label: str = "", **options: Any) -> Panel:
+    """An image, or the middle frame of a series."""
+    if values.ndim == 3:
+        title, values = f"{title}, frame {len(values) // 2}", values[len(values) // 2]
+
     def draw(axes: Axes) -> None:
-        # RF pixels are far from square, so a tall frame fills the panel.
-        aspect: Any = "equal" if max(values.shape) < 1.6 * min(values.shape) else "auto"
+        aspect: Any = "equal" if is_square_enough(values.shape) else "auto"
         shown = axes.imshow(values, aspect=aspect, **options)
         axes.set(xticks=[], yticks=[])
         bar = axes.figure.colorbar(shown, ax=axes, shrink=0.85, pad=0.03)
@@ -43,11 +51,11 @@ def spectrum_panel(title: str, values: np.ndarray, label: str = "", **options: A
 
     def draw(axes: Axes) -> None:
         picture.draw(axes)
-        for axis, size in zip((axes.yaxis, axes.xaxis), values.shape, strict=True):
+        for axis, size in zip((axes.yaxis, axes.xaxis), values.shape[-2:], strict=True):
             axis.set_ticks(size // 2 + size * np.array([-0.25, 0, 0.25]), ["−¼", "0", "¼"])
         axes.set_xlabel("cycles a pixel", fontsize=8)
 
-    return Panel(title, draw, photographic=True)
+    return Panel(picture.title, draw, photographic=True)
 
 
 def literal(text: object) -> str:

@@ -1,7 +1,11 @@
 """Self-contained HTML pages. All text is escaped, so titles and file names stay text."""
 
+import base64
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import resources
+from typing import Any
 
 import jinja2
 import pandas as pd
@@ -23,6 +27,7 @@ class Section:
     table: pd.DataFrame | None = None
     panels: Sequence[Panel] = ()
     code: str = ""
+    viewer: dict[str, Any] | None = None  # where scripts run, it replaces the panels
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,12 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters |= {"cell": format_cell, "data_url": data_url}
+    script = (resources.files(__package__) / "templates" / "viewer.js").read_text("utf-8")
+    # The page's policy lets this one script run, and lets nothing reach the network.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    environment.globals |= {"script": script, "digest": digest, "version": __version__}
     with atomic_path(path, overwrite=True) as temporary:
         page = environment.get_template("page.html").render(
-            title=title, subtitle=subtitle, verdict=verdict, sections=sections, version=__version__
+            title=title, subtitle=subtitle, verdict=verdict, sections=sections
         )
         temporary.write_text(page, encoding="utf-8", errors="replace")

@@ -1,4 +1,4 @@
-"""The plots of one fit."""
+"""The plots of one fit's images, model and residuals."""
 
 import numpy as np
 import scipy.stats
@@ -6,55 +6,20 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from sparsescan.diagnostics.draws import best_image
+from sparsescan.diagnostics.report import layers
 from sparsescan.diagnostics.report.figures import Panel, image_panel, spectrum_panel
-from sparsescan.diagnostics.scalars import scalar_draws
 from sparsescan.diagnostics.verdict import R_HAT_LIMIT
 from sparsescan.linalg.fourier import offsets, to_kspace
-from sparsescan.metrics import nrmse
-from sparsescan.results.tree import group, values_of
+from sparsescan.results.tree import group
 from sparsescan.scans.base import Scan
-
-_ESTIMATES = {"mmse": "Posterior mean (MMSE)", "map": "Posterior mode (MAP)"}
-_MOST_TRACES = 8
-
-
-def error_of(scan: Scan, image: np.ndarray, truth: np.ndarray) -> float:
-    """NRMSE of the magnitude, or the RF or IQ value, after the measured samples are put back."""
-    if not np.isfinite(image).all():
-        return np.nan
-    return nrmse(scan.scored(scan.complete(image)), scan.scored(truth))
-
-
-def shown_images(tree: xr.DataTree, scan: Scan) -> dict[str, np.ndarray]:
-    summary = group(tree, "image_summary")
-    names = ["mmse", "map"] if "sample_stats" in tree.children else ["map"]
-    images = {_ESTIMATES[name]: values_of(summary[name]) for name in names}
-    return images | {scan.direct_name[0].upper() + scan.direct_name[1:]: scan.direct_image()}
 
 
 def image_panels(tree: xr.DataTree, scan: Scan, truth: np.ndarray | None) -> list[Panel]:
     """The estimates on one scale, then the spread and the error on another."""
-    best = np.nan_to_num(best_image(tree))
-    images = shown_images(tree, scan)
-    if truth is not None:
-        images["Truth"] = truth
-    reference = best if truth is None else truth
-    shown, label = scan.picture(reference, reference)
-    limits = {"vmin": min(0, shown.min()), "vmax": np.quantile(shown, 0.998)}
-    panels = [
-        image_panel(title, scan.picture(image, reference)[0], label, cmap="gray", **limits)
-        for title, image in images.items()
-    ]
-    spreads = {}
-    if "sd" in group(tree, "image_summary"):
-        spreads["Posterior standard deviation"] = values_of(tree["image_summary/sd"])
-    if truth is not None:
-        error = np.abs(scan.scored(scan.complete(best)) - scan.scored(truth))
-        spreads[f"Absolute error (NRMSE {error_of(scan, best, truth):.3f})"] = error
-    top = max((np.quantile(np.nan_to_num(values), 0.995) for values in spreads.values()), default=1)
-    return panels + [
-        image_panel(title, values, "input's units", cmap="magma", vmin=0, vmax=top or 1)
-        for title, values in spreads.items()
+    shown = layers.picture_layers(tree, scan, truth) + layers.spread_layers(tree, scan, truth)
+    return [
+        image_panel(one.title, one.values, one.unit, cmap=one.colours, vmin=one.low, vmax=one.high)
+        for one in shown
     ]
 
 
@@ -120,53 +85,10 @@ def convergence_panels(tree: xr.DataTree) -> list[Panel]:
     ]
 
 
-def trace_panels(tree: xr.DataTree) -> list[Panel]:
-    """A trace and a rank plot for each scalar; for a MAP fit, the optimiser's path."""
-    if "sample_stats" not in tree.children:
-        trace = group(tree, "optimiser").data_vars
-        return [_optimiser_panel(str(name), values.values) for name, values in trace.items()]
-    scalars = list(scalar_draws(tree).data_vars.items())[-_MOST_TRACES:]
-    return [make(str(name), draws.values) for name, draws in scalars for make in (_trace, _ranks)]
-
-
-def _optimiser_panel(name: str, values: np.ndarray) -> Panel:
-    def draw(axes: Axes) -> None:
-        axes.plot(np.arange(1, len(values) + 1), values, marker="." if len(values) < 30 else "")
-        if len(values) and values.min() > 0 and values.max() > 100 * values.min():
-            axes.set_yscale("log")
-        axes.set_xlabel("iteration", fontsize=8)
-
-    return Panel(f"Optimiser: {name.replace('_', ' ')}", draw)
-
-
-def _trace(name: str, draws: np.ndarray) -> Panel:
-    def draw(axes: Axes) -> None:
-        axes.plot(draws.T, linewidth=0.6, alpha=0.8)
-        axes.set_xlabel("draw", fontsize=8)
-
-    return Panel(f"Trace of {name}", draw)
-
-
-def _ranks(name: str, draws: np.ndarray) -> Panel:
-    def draw(axes: Axes) -> None:
-        # Random tie-breaking keeps a discrete value's histogram flat.
-        jitter = np.random.default_rng(0).random(draws.size)
-        ranks = np.argsort(np.lexsort((jitter, draws.ravel()))).reshape(draws.shape)
-        edges = np.linspace(0, draws.size, 13)
-        for chain, own in enumerate(ranks):
-            heights = np.histogram(own, edges)[0] / len(own) * 12
-            axes.stairs(chain + 0.45 * heights, edges, baseline=chain, fill=True, alpha=0.8)
-            axes.axhline(chain + 0.45, color="black", linewidth=0.6, linestyle="--")
-        axes.set_yticks(range(len(draws)))
-        axes.set_ylabel("chain", fontsize=8)
-        axes.set_xlabel("rank among all draws", fontsize=8)
-
-    return Panel(f"Ranks of {name}", draw)
-
-
 def check_panels(residuals: np.ndarray, discrepancies: dict[str, np.ndarray]) -> list[Panel]:
     sizes = np.abs(residuals)
-    if sizes.ndim == 3:
+    if sizes.ndim > 2:  # over the coils and frames that measured each place
+        sizes = np.ma.masked_invalid(sizes.reshape(-1, *sizes.shape[-2:]))
         sizes = np.sqrt(np.mean(sizes**2, axis=0))
     values = residuals[~np.isnan(residuals)]
     if np.iscomplexobj(values):

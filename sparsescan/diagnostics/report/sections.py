@@ -17,8 +17,10 @@ from sparsescan.diagnostics.likelihood import (
     standardised_residuals,
 )
 from sparsescan.diagnostics.misfit import misfit_table
-from sparsescan.diagnostics.report import panels
+from sparsescan.diagnostics.report import layers, panels
 from sparsescan.diagnostics.report.pages import Section, Verdict, write_page
+from sparsescan.diagnostics.report.traces import trace_panels
+from sparsescan.diagnostics.report.viewer import viewer_data
 from sparsescan.diagnostics.scalars import scalar_table
 from sparsescan.diagnostics.verdict import ESS_LIMIT, R_HAT_LIMIT
 from sparsescan.io.files import PathLike
@@ -67,7 +69,8 @@ def _sections(
     tree: xr.DataTree, scan: Scan, diagnosis: Diagnosis, truth: np.ndarray | None
 ) -> Iterator[Section]:
     scales = "The images share one scale. The standard deviation and the error share another."
-    yield Section("Images", [scales], panels=panels.image_panels(tree, scan, truth))
+    stills, viewer = panels.image_panels(tree, scan, truth), viewer_data(tree, scan, truth)
+    yield Section("Images", [scales], panels=stills, viewer=viewer)
     if truth is not None:
         yield _error_section(tree, scan, truth)
     if diagnosis.notes:
@@ -83,12 +86,15 @@ def _sections(
         yield Section(
             "Convergence", [limits], table=figures, panels=panels.convergence_panels(tree)
         )
-        reading = "lp is the log density. Chains that mix have overlapping traces and flat ranks."
+        reading = (
+            "lp is the log density. Chains that mix have overlapping traces, and rank curves "
+            "that stay near zero."
+        )
         yield Section(
-            "Hyperparameters", [reading], table=scalar_table(tree), panels=panels.trace_panels(tree)
+            "Hyperparameters", [reading], table=scalar_table(tree), panels=trace_panels(tree)
         )
     else:
-        yield Section("Optimisation", panels=panels.trace_panels(tree))
+        yield Section("Optimisation", panels=trace_panels(tree))
     if tree.attrs["has_noise_likelihood"] and noise_variance_of(tree):
         yield _check_section(tree, scan)
     known = {n: float(v) for n, v in group(tree, "constant_data").data_vars.items() if not v.ndim}
@@ -98,8 +104,8 @@ def _sections(
 
 
 def _error_section(tree: xr.DataTree, scan: Scan, truth: np.ndarray) -> Section:
-    images = panels.shown_images(tree, scan)
-    errors = {title: panels.error_of(scan, image, truth) for title, image in images.items()}
+    images = layers.shown_images(tree, scan)
+    errors = {title: layers.error_of(scan, image, truth) for title, image in images.items()}
     text = [f"NRMSE is that of the {scan.value_name}, with any gridded samples put back."]
     if "image_draws" in tree.children and scan.uncertain_pixels().any():
         held = scan.coverage(*predictive_interval(tree, scan, 0.9), truth)
