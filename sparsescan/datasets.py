@@ -75,11 +75,12 @@ _PUBLISHED = {
 
 
 def names() -> tuple[str, ...]:
+    """The scans that `load` knows."""
     return (*_SIMULATED, *_PUBLISHED)
 
 
 def load(name: str, **options: Any) -> Scan:
-    """An example scan, with its credit in `notes`.
+    """The example scan of this `name`, with its credit in `notes`.
 
     `options` go to the simulator, or for a real scan to `sparsescan.read`.
     """
@@ -91,7 +92,7 @@ def load(name: str, **options: Any) -> Scan:
 
 
 def credit(name: str) -> str:
-    """Where a scan comes from, and its licence."""
+    """Where the scan of this `name` comes from, and its licence."""
     if name in _SIMULATED:
         return _SIMULATED[name][1]
     entry = _published(name)
@@ -99,7 +100,7 @@ def credit(name: str) -> str:
 
 
 def fetch(name: str) -> Path:
-    """A real scan's file: from SPARSESCAN_DATA if it is there, and otherwise downloaded once."""
+    """The file of the real scan `name`: from SPARSESCAN_DATA, or else downloaded once."""
     entry = _published(name)
     file_name = Path(entry.file).name
     if folder := os.environ.get("SPARSESCAN_DATA"):

@@ -19,7 +19,7 @@ def nrmse(estimate: ArrayLike, truth: ArrayLike) -> float:
 
 
 def psnr(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """Peak signal-to-noise ratio in dB. The peak is the truth's largest absolute value."""
+    """The `estimate`'s peak signal-to-noise ratio in dB, for the truth's largest absolute value."""
     estimate, truth = _pair(estimate, truth)
     error = np.mean(np.abs(estimate - truth) ** 2)
     return float(10 * np.log10(np.abs(truth).max() ** 2 / error)) if error else np.inf
@@ -29,7 +29,7 @@ def ssim(estimate: ArrayLike, truth: ArrayLike) -> float:
     """Mean structural similarity (Wang et al., 2004) of real values, or of complex magnitudes.
 
     The window is an 11×11 Gaussian of σ = 1.5, and the range is the truth's maximum less its
-    minimum.
+    minimum, whatever the `estimate`'s.
     """
     estimate, truth = (real_value(image) for image in _pair(estimate, truth))
     if truth.ndim != 2 or min(truth.shape) < SSIM_WINDOW:

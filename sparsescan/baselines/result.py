@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """An image in the input's units, and whether its solver met its tolerance."""
+    """An `image` in the input's units, whether its solver `converged`, and its `iterations`."""
 
     image: np.ndarray = field(repr=False)
     converged: bool

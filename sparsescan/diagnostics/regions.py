@@ -15,7 +15,7 @@ from sparsescan.scans.rf import RFSamples
 
 @dataclass(frozen=True)
 class RegionSummary:
-    """The posterior of a region's mean brightness, with a `prob` interval from `low` to `high`.
+    """A region's brightness: its posterior `mean`, `sd`, and `prob` interval from `low` to `high`.
 
     Where an MRI image is empty, `draws` scatter on both sides of zero.
     """

@@ -54,7 +54,7 @@ def local_impulse_responses(
 ) -> np.ndarray:
     """`local_impulse_response` at many pixels, which share its set-up: (pixel, row, column).
 
-    `pixels` are (row, column) pairs, or a boolean image.
+    `pixels` are (row, column) pairs, or a boolean image. The other arguments are that function's.
     """
     weights, parts = fixed_weights(model), chosen_part(part)
     impulses = impulses_of(scan, method)
@@ -73,7 +73,8 @@ def resolution_map(
 ) -> ResolutionMap:
     """The FWHM and the cross-talk of both parts at many pixels, without keeping the responses.
 
-    Left out, `pixels` are an even grid of at most 1,024 over the object.
+    Left out, `pixels` are an even grid of at most 1,024 over the object. `model` and `method`
+    are as for `local_impulse_response`.
     """
     weights, impulses = fixed_weights(model), impulses_of(scan, method)
     chosen = impulses.grid(_MAPPED_PIXELS) if pixels is None else pixels

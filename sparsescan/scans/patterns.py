@@ -9,7 +9,7 @@ from sparsescan.linalg.fourier import offsets
 def variable_density_rows(
     rows: int, share: float, *, centre: int | None = None, seed: int = 0
 ) -> np.ndarray:
-    """Rows of k-space: all within `centre` of the middle, then fewer with distance from it.
+    """A `share` of k-space's `rows`: all within `centre` of the middle, then fewer outwards.
 
     By default the centre takes about 30% of the rows kept.
     """
@@ -22,7 +22,7 @@ def variable_density_rows(
 def variable_density_points(
     shape: tuple[int, int], share: float, *, centre: int | None = None, seed: int = 0
 ) -> np.ndarray:
-    """Points of k-space: a full square within `centre` of the middle, then fewer outwards."""
+    """A `share` of the k-space of this `shape`: full within `centre`, then sparser outwards."""
     count = _count(_area(shape), share)
     default = max(1, int(0.2 * np.sqrt(count)))
     centre = default if centre is None else whole_number("centre", centre, 0)
@@ -32,13 +32,13 @@ def variable_density_points(
 
 
 def uniform_samples(shape: tuple[int, int], share: float, *, seed: int = 0) -> np.ndarray:
-    """RF samples chosen uniformly at random."""
+    """A mask of this `shape`, with a `share` of the RF samples chosen uniformly at random."""
     count = _count(_area(shape), share)
     return _fill(np.zeros(shape, bool), np.ones(shape), count, seed)
 
 
 def skipped_lines(shape: tuple[int, int], share: float, *, seed: int = 0) -> np.ndarray:
-    """A share √share of the RF lines, each with its own random samples: `share` in all."""
+    """A mask of this `shape`: √share of the RF lines, with random samples, `share` in all."""
     total = _count(_area(shape), share)
     depth, lines = shape
     kept_lines = max(1, round(np.sqrt(share) * lines))
@@ -53,7 +53,10 @@ def skipped_lines(shape: tuple[int, int], share: float, *, seed: int = 0) -> np.
 def projection_matrix(
     depth: int, share: float, *, kind: str = "gaussian", seed: int = 0
 ) -> np.ndarray:
-    """A random "gaussian" or "bernoulli" (±1) matrix, with its rows made orthonormal."""
+    """A random matrix of `share` × `depth` orthonormal rows, each `depth` long.
+
+    Its `kind` is "gaussian" or "bernoulli" (±1), before the rows are made orthonormal.
+    """
     if kind not in ("gaussian", "bernoulli"):
         raise InputError(f"kind must be 'gaussian' or 'bernoulli', not {kind!r}")
     rng = np.random.default_rng(whole_number("seed", seed, 0))

@@ -41,14 +41,14 @@ _ENVELOPE_PROBLEM = (
 
 
 def envelope(rf: np.ndarray) -> np.ndarray:
-    """The envelope of (depth, line) RF, or the magnitude of IQ."""
+    """The envelope of `rf`, shaped (depth, line), or the magnitude of IQ."""
     if np.iscomplexobj(rf):
         return np.abs(rf)
     return np.abs(scipy.signal.hilbert(rf - np.mean(rf), axis=0))
 
 
 def b_mode(rf: np.ndarray, *, dynamic_range: float = 50.0, peak: float | None = None) -> np.ndarray:
-    """The envelope in dB below `peak` (by default its own), cut off at `dynamic_range`."""
+    """The envelope of `rf` in dB below `peak` (by default its own), cut off at `dynamic_range`."""
     if not dynamic_range > 0:
         raise InputError(f"dynamic_range must be positive, not {dynamic_range}")
     strength = envelope(rf)

@@ -100,8 +100,8 @@ def calibrate(
 ) -> Calibration:
     """Simulation-based calibration (Talts et al., 2018) of a model that can `simulate`.
 
-    Scans are drawn from the prior and fitted. `scan` gives their shape and sampling, and the scale
-    of any default prior. `options` go to every fit; the default is one chain.
+    `simulations` scans are drawn from the prior and fitted. `scan` gives their shape and sampling,
+    and the scale of any default prior. `options` go to every fit; the default is one chain.
     """
     require_scan(scan)
     settings = Settings.of(**{"num_chains": 1, "seed": seed, **options})
@@ -195,7 +195,7 @@ class Coverage:
 def coverage(
     fit: Fit, truth: ArrayLike | None = None, *, probs: Sequence[float] = (0.2, 0.4, 0.6, 0.8, 0.9)
 ) -> Coverage:
-    """How often a fit's predictive intervals hold the full scan's image, where it is unmeasured."""
+    """How often a fit's predictive intervals, at `probs`, hold the full scan's unmeasured image."""
     image = known_truth(fit.scan, truth)
     if not fit.scan.uncertain_pixels().any():
         raise InputError("the scan is complete, so its predictive intervals have no width")

@@ -207,7 +207,7 @@ def headline(table: pd.DataFrame) -> str:
 def report_comparison(
     table: pd.DataFrame, path: PathLike, *, title: str = "Model comparison"
 ) -> Path:
-    """Write the table that `compare` gave as one self-contained HTML file."""
+    """Write the table that `compare` gave as one self-contained HTML file, headed `title`."""
     problems = [
         f"{label}: {len(found)} problems in its fits. The first: {found[0]}"
         for label, found in table.attrs["problems"].items()

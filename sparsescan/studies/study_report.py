@@ -18,7 +18,7 @@ _MOST_ROWS = 500
 
 
 def plot_study(table: pd.DataFrame, metric: str = "nrmse") -> Figure:
-    """A metric against the share of samples, for each scan. Bands span the masks."""
+    """A `metric` of the `table` against the share of samples, by scan. Bands span the masks."""
     if metric not in _METRICS:
         raise InputError(f"metric must be one of {', '.join(_METRICS)}, not {metric!r}")
     panels = _curves(table, metric)

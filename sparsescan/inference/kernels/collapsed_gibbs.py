@@ -263,7 +263,7 @@ class CollapsedNUTS(NUTS):
     """NUTS for the `Gibbs` block beside `CollapsedSupportGibbs`.
 
     Plain NUTS works there too, but factorises at every leapfrog step. The support is fixed during
-    a transition, so this makes one tridiagonal reduction serve them all.
+    a transition, so this makes one tridiagonal reduction serve them all. It has NUTS's arguments.
     """
 
     def wrap_model(self, wrapper: Callable) -> NUTS:

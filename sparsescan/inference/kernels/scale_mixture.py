@@ -185,4 +185,7 @@ def _observed(adaptation: Adaptation, iteration: jax.Array, draw: Anchor) -> Ada
 
 
 class LorentzianGibbs(ScaleMixtureGibbs):
-    """`ScaleMixtureGibbs`, under the name that it had when it fitted only `Lorentzian`."""
+    """`ScaleMixtureGibbs`, under the name that it had when it fitted only `Lorentzian`.
+
+    The arguments are `ScaleMixtureGibbs`'s.
+    """

@@ -52,7 +52,7 @@ lattice = lru_cache(maxsize=8)(Lattice)
 
 
 class Ising(Distribution):
-    """Indicators q, 0 or 1, on the periodic four-neighbour lattice, in FFT order.
+    """Indicators q, 0 or 1, on the periodic four-neighbour lattice of this `shape`, in FFT order.
 
     An indicator's log odds given the rest are field + 2 · coupling · Σ_neighbours (2q − 1); the
     lattice is critical at a coupling of 0.4407. With `hermitian`, for the spectrum of a real

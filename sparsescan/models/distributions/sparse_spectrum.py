@@ -63,6 +63,7 @@ class SparseSpectrum(_ImageDistribution):
     """An image whose spectrum is Gaussian where `active` is 1, and zero elsewhere.
 
     `log_prob` is the density of the active coefficients, for an image that has no others.
+    `slab_variance` is E|x|² of each, and the image is real unless `is_complex`.
     """
 
     pytree_data_fields = ("active", "slab_variance")
@@ -83,7 +84,7 @@ class SparseSpectrum(_ImageDistribution):
 
 
 class NoisySamples(_ImageDistribution):
-    """`image` plus white noise where `measured` is true, and zero elsewhere."""
+    """`image` plus white noise of `noise_variance` where `measured` is true, and zero elsewhere."""
 
     pytree_data_fields = ("image", "noise_variance", "measured")
 
@@ -107,6 +108,7 @@ class MarginalSamples(_ImageDistribution):
     """`NoisySamples` of a `SparseSpectrum` image, with the image integrated out.
 
     The covariance is dense in the measurements, so this suits blocks, in double precision.
+    `active`, `slab_variance`, `is_complex`, `noise_variance` and `measured` are as in those two.
     `length`, at least the count of measured real numbers, is needed only if `measured` is traced.
     """
 

@@ -24,7 +24,8 @@ def simulate_vessel(
     """Full RF of uniform tissue crossed by a vessel without scatterers.
 
     Point scatterers are convolved with one Gaussian pulse and beam. The paper used Field II,
-    which also models diffraction. `noise` is relative to the echoes' standard deviation.
+    which also models diffraction. The image is `depth` samples by `lines`. `centre_frequency` and
+    `sampling_frequency` are in Hz, and `noise` is relative to the echoes' standard deviation.
     """
     shape = whole_number("depth", depth, 2), whole_number("lines", lines, 1)
     if not 0 < centre_frequency < sampling_frequency / 2:
