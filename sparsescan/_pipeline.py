@@ -16,9 +16,10 @@ from threadpoolctl import threadpool_limits
 from sparsescan._interrupts import Guard
 from sparsescan._version import __version__
 from sparsescan.diagnostics.convergence import convergence_maps
-from sparsescan.diagnostics.likelihood import pointwise_log_likelihood
+from sparsescan.diagnostics.likelihood import noise_variance_of, pointwise_log_likelihood
 from sparsescan.diagnostics.stopping import MOST_DRAWS, StoppingRule
-from sparsescan.inference.base import Settings
+from sparsescan.errors import InputError
+from sparsescan.inference.base import IMAGE_MEMORY, Settings
 from sparsescan.inference.chain import Chain, Moments, parameter_means
 from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.engines.custom import CustomEngine
@@ -27,12 +28,17 @@ from sparsescan.inference.runner import Runner
 from sparsescan.models.base import BoundModel, Model
 from sparsescan.results.chains import chain_groups, image_draws_group, restore_chains
 from sparsescan.results.checkpoints import Checkpoint
-from sparsescan.results.descriptions import describe_model, scan_groups
+from sparsescan.results.descriptions import describe_model, scan_from_tree, scan_groups
+from sparsescan.results.frames import frame_trees, joined
 from sparsescan.results.observed import add_observed_groups
-from sparsescan.results.tree import FORMAT_VERSION, IMAGE_DIMS, values_of, variable
+from sparsescan.results.tree import FORMAT_VERSION, group, image_dims, values_of, variable
 from sparsescan.scans.base import Scan
+from sparsescan.scans.series import Series
 
 _LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")
+# A joint fit takes about 16 GB at either limit: 64 frames of 256², with one coil or with eight.
+_MOST_SERIES_PIXELS, _MOST_SERIES_VALUES = 2**22, 2**25
+_FRAMES_WITH_FULL_MEMORY = 8
 
 
 def reconstruct(
@@ -52,7 +58,10 @@ def reconstruct(
     """
     began, guard = time.perf_counter(), guard or Guard()
     model.check_scan(scan)
-    scan = scan.calibrated()
+    if isinstance(scan, Series) and not model._is_joint(scan):
+        return _frame_by_frame(scan, model, settings, progress, earlier, checkpoint, guard)
+    _check_length(scan)
+    scan, settings = scan.calibrated(), _with_memory(settings, scan)
     bound = bound or model.bind(scan)
     engine_type = engine_for(model, bound)
     # The chains and draws already fill the cores, and BLAS threads would only fight them.
@@ -66,6 +75,58 @@ def reconstruct(
     before = 0.0 if earlier is None else earlier.attrs["seconds"]
     before += checkpoint.earlier_seconds if checkpoint else 0.0
     tree.attrs["seconds"] = before + time.perf_counter() - began
+    return tree
+
+
+def _check_length(scan: Scan) -> None:
+    if not isinstance(scan, Series):
+        return
+    pixels, values = np.prod(scan[0].image_shape), scan[0].data.size
+    if len(scan) > (most := min(_MOST_SERIES_PIXELS // pixels, _MOST_SERIES_VALUES // values)):
+        way_out = f"in windows, such as series[:{most}]" if most > 1 else "alone, as series[0]"
+        raise InputError(
+            f"too large: a joint fit holds up to {_MOST_SERIES_PIXELS:,} pixels and "
+            f"{_MOST_SERIES_VALUES:,} samples, which is {most} of these {len(scan)} frames; fit "
+            f"them {way_out}"
+        )
+
+
+def _with_memory(settings: Settings, scan: Scan) -> Settings:
+    frames = min(len(scan), _FRAMES_WITH_FULL_MEMORY) if isinstance(scan, Series) else 1
+    return replace(settings, image_memory=settings.image_memory or frames * IMAGE_MEMORY)
+
+
+def _frame_by_frame(
+    series: Series,
+    model: Model,
+    settings: Settings,
+    progress: bool,
+    earlier: xr.DataTree | None,
+    checkpoint: Checkpoint | None,
+    guard: Guard,
+) -> xr.DataTree:
+    series, trees = series.calibrated(), []
+    memory = _with_memory(settings, series).image_memory or 0
+    for index, frame in enumerate(series.frames):
+        # One seed would give the frames the same random numbers, and make them look alike. The
+        # result holds each draw twice.
+        own = replace(
+            settings,
+            seed=settings.seed * len(series) + index,
+            image_memory=max(1, memory // (2 * len(series))),
+        )
+        before = None if earlier is None else frame_trees(earlier)[index]
+        kept = checkpoint and checkpoint.of_frame(index)
+        try:
+            trees.append(
+                reconstruct(frame, model, own, progress, before, checkpoint=kept, guard=guard)
+            )
+        except InputError as error:
+            raise InputError(f"frame {index}: {error}") from error
+    tree = joined(trees, series, [noise_variance_of(one) for one in trees])
+    tree.attrs["settings"] = json.dumps(asdict(settings))
+    if (own_terms := group(trees[0], "log_likelihood")) and "source" not in own_terms.attrs:
+        tree["log_likelihood"] = pointwise_log_likelihood(tree, scan_from_tree(tree))
     return tree
 
 
@@ -177,7 +238,9 @@ def _moments(
 
 
 def _image_group(images: Mapping[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset({name: variable(name, image, IMAGE_DIMS) for name, image in images.items()})
+    return xr.Dataset(
+        {name: variable(name, image, image_dims(image.ndim)) for name, image in images.items()}
+    )
 
 
 def _assemble(

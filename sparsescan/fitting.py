@@ -28,13 +28,14 @@ from sparsescan.diagnostics.report.sections import describe_run, write_report
 from sparsescan.diagnostics.scalars import scalar_table
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, whole_number
-from sparsescan.inference.base import IMAGE_MEMORY, Settings
+from sparsescan.inference.base import Settings
 from sparsescan.inference.engines.registry import ModelLike, resolve_model
 from sparsescan.io.files import PathLike
 from sparsescan.models.base import Model
-from sparsescan.results.checkpoints import Checkpoint
+from sparsescan.results.checkpoints import Checkpoint, remove_checkpoint
 from sparsescan.results.descriptions import model_from_description, scan_from_tree
 from sparsescan.results.files import read_result, write_result
+from sparsescan.results.frames import frame_trees
 from sparsescan.results.tree import entry, group, values_of
 from sparsescan.scans.base import Scan, known_truth, require_scan
 
@@ -52,7 +53,7 @@ def fit(
     kernel: str | None = None,
     max_iterations: int | None = None,
     tolerance: float | None = None,
-    image_memory: int = IMAGE_MEMORY,
+    image_memory: int | None = None,
     checkpoint: PathLike | None = None,
 ) -> "Fit":
     """Reconstruct a scan. Ctrl-C returns the draws made so far.
@@ -72,7 +73,7 @@ def fit(
         max_iterations: The limit of the model's optimiser or iterative solver.
         tolerance: When that optimiser or solver stops.
         image_memory: Bytes for image draws, which are thinned to fit. Means and standard
-            deviations use every draw.
+            deviations use every draw. Left out: 256 MiB for each frame, up to 2 GiB.
         checkpoint: A file for the chains as they run. If it exists, the run goes on from it, to the
             result that it would have given anyway. Saving the finished fit removes it.
     """
@@ -199,6 +200,8 @@ class Fit:
         no_prior = "the model has no hyperparameter with a proper prior of its own"
         if self.model is None:
             no_prior += ", or was saved without them"
+        elif frame_trees(self.idata):
+            no_prior = 'each frame has its own; use ss.Fit(fit.idata["frames/0"]), and so on'
         causes = {
             "prior": no_prior,
             "posterior_predictive": "the model has no noise that can be drawn from",
@@ -268,10 +271,9 @@ class Fit:
             raise InputError("only a method='mcmc' fit has chains to extend")
         if self.model is None:
             raise InputError("a saved result cannot hold this model's code or priors; fit again")
-        done = (
-            0
-            if self.idata.attrs["cut_short"] == "warm-up"
-            else self.idata["sample_stats"].sizes["draw"]
+        done = max(
+            tree["sample_stats"].sizes["draw"] * (tree.attrs["cut_short"] != "warm-up")
+            for tree in frame_trees(self.idata) or [self.idata]
         )
         if num_samples is not None:
             settings = replace(
@@ -279,7 +281,7 @@ class Fit:
             )
         elif not self.cut_short:
             settings = replace(settings, num_samples=2 * done)
-        if "stage" not in group(self.idata, "sampler_state").attrs:
+        if (state := group(self.idata, "sampler_state")) and "stage" not in state.attrs:
             settings = replace(settings, num_warmup=None)  # that length suited another sampler
         with guarded(signal.SIGINT) as guard:
             tree = reconstruct(self.scan, self.model, settings, progress, self.idata, guard=guard)
@@ -321,7 +323,7 @@ class Fit:
         write_result(self.idata, path, overwrite)
         spent, self._checkpoint = self._checkpoint, None
         if spent and spent.exists() and not spent.samefile(Path(path).expanduser()):
-            spent.unlink()
+            remove_checkpoint(spent)
         return Path(path)
 
     def __repr__(self) -> str:
@@ -338,7 +340,8 @@ class Fit:
 
     def _add_priors(self) -> None:
         is_missing = not {"prior", "log_prior"} & self.idata.children.keys()
-        if is_missing and group(self.idata, "posterior") and self.model is not None:
+        is_joint = not frame_trees(self.idata)
+        if is_missing and is_joint and group(self.idata, "posterior") and self.model is not None:
             for name, added in groups.prior_groups(self.idata, self.model.bind(self.scan)).items():
                 self.idata[name] = added
 

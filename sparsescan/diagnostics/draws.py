@@ -35,10 +35,10 @@ class JointDraws:
         images, numbers = values_of(stored), values_of(stored["draw"])
         posterior, constants = group(tree, "posterior"), group(tree, "constant_data")
         variances: np.ndarray | float = 0.0
-        if "noise_variance" in posterior:
-            variances = posterior["noise_variance"].values[:, numbers]
-        elif "noise_variance" in constants:
+        if "noise_variance" in constants:
             variances = float(constants["noise_variance"])
+        elif "noise_variance" in posterior:
+            variances = posterior["noise_variance"].values[:, numbers]
         variances = variances * tree.attrs["has_noise_likelihood"]
         return cls(images, np.broadcast_to(variances, images.shape[:2]), numbers)
 

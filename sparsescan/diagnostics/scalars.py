@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from sparsescan.errors import fraction
+from sparsescan.results.frames import frame_trees
 from sparsescan.results.tree import SAMPLE_DIMS, group
 
 _UNITLESS_COLUMNS = ("ess_bulk", "ess_tail", "r_hat")
@@ -22,6 +23,8 @@ def scalar_draws(tree: xr.DataTree) -> xr.Dataset:
 
 def scalar_table(tree: xr.DataTree, prob: float = 0.9) -> pd.DataFrame:
     fraction("prob", prob)
+    if frames := [scalar_table(one, prob) for one in frame_trees(tree)]:
+        return pd.concat(one.rename(f"{{}}[{i}]".format) for i, one in enumerate(frames))
     if "sample_stats" not in tree.children:
         known = group(tree, "constant_data").data_vars
         return pd.DataFrame({"mode": {n: float(v) for n, v in known.items() if not v.ndim}})

@@ -9,6 +9,7 @@ from sparsescan.diagnostics.convergence import FEWEST_DRAWS, convergence_maps
 from sparsescan.diagnostics.diagnosis import Diagnosis
 from sparsescan.diagnostics.inspection import Inspection, inspect
 from sparsescan.diagnostics.scalars import scalar_draws, scalar_table
+from sparsescan.results.frames import frame_trees
 from sparsescan.results.tree import entry, group, values_of
 
 R_HAT_LIMIT = 1.05
@@ -40,6 +41,8 @@ def diagnose(tree: xr.DataTree, inspection: Inspection | None = None) -> Diagnos
 
 def diagnose_run(tree: xr.DataTree) -> Diagnosis:
     """What the run itself recorded, without the checks of the data and of the model's fit."""
+    if frames := [diagnose_run(one) for one in frame_trees(tree)]:
+        return _of_all_frames(frames, entry(tree, "notes"))
     figures: dict[str, float] = {}
     problems, notes = [*entry(tree, "problems"), *_run_problems(tree)], entry(tree, "notes")
     if "sample_stats" in tree.children:
@@ -66,6 +69,16 @@ def diagnose_run(tree: xr.DataTree) -> Diagnosis:
             notes.append(
                 f"{share:.0%} of NUTS's paths ran to their full length, which slows mixing."
             )
+    return Diagnosis(problems, notes, figures)
+
+
+def _of_all_frames(frames: list[Diagnosis], notes: list[str]) -> Diagnosis:
+    """Each figure is the worst frame's."""
+    problems = [f"Frame {i}: {text}" for i, one in enumerate(frames) for text in one.problems]
+    notes = list(dict.fromkeys(notes + [text for one in frames for text in one.notes]))
+    figures: dict[str, float] = {}
+    for name, value in (item for one in frames for item in one.figures.items()):
+        figures[name] = (min if "ESS" in name else max)(value, figures.get(name, value))
     return Diagnosis(problems, notes, figures)
 
 

@@ -28,13 +28,13 @@ class Settings:
     kernel: str | None = None
     max_iterations: int | None = None
     tolerance: float | None = None
-    image_memory: int = IMAGE_MEMORY
+    image_memory: int | None = None
 
     def __post_init__(self) -> None:
         if self.method not in ("mcmc", "map"):
             raise InputError(f"method must be 'mcmc' or 'map', not {self.method!r}")
-        required = {"num_chains": 1, "seed": 0, "image_memory": 1}
-        optional = {"num_warmup": 0, "num_samples": 1, "max_iterations": 1}
+        required = {"num_chains": 1, "seed": 0}
+        optional = {"num_warmup": 0, "num_samples": 1, "max_iterations": 1, "image_memory": 1}
         for name, minimum in (required | optional).items():
             if name in required or getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsescan._progress import progress_bar
 from sparsescan._threads import available_cores
-from sparsescan.inference.base import ImageDraw, Plan, Settings, Values
+from sparsescan.inference.base import IMAGE_MEMORY, ImageDraw, Plan, Settings, Values
 from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chain
 from sparsescan.inference.observations import observe
 
@@ -123,7 +123,7 @@ class Runner:
 
     def _advance(self, chain: Chain, target: int, keep_warmup: bool = False) -> None:
         warmups: Any = self._fixed_warmup, self.stage.num_warmup
-        memory = self.settings.image_memory // self.settings.num_chains
+        memory = (self.settings.image_memory or IMAGE_MEMORY) // self.settings.num_chains
         with jax.enable_x64(self._double_precision):  # the setting is per thread
             while chain.steps < target:
                 if chain.steps == self.stage.num_warmup:

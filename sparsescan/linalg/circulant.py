@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsescan._pytree import Array
-from sparsescan.linalg.fourier import difference_spectrum, mirrored
+from sparsescan.linalg.fourier import PLANE, difference_spectrum, mirrored
 from sparsescan.linalg.solvers import Map
 
 _LEVELS = 3
@@ -61,11 +61,11 @@ def preconditioner(spectrum: Array, gain: Array, weights: Array, prior: Array = 
     windows: Array = 1.0
     spectra = spectrum[None]
     if gain is not None:
-        floor = weights.min() * (1 if prior is None else prior.mean() / 4)
+        floor = weights.min(axis=0) * (1 if prior is None else prior.mean(PLANE, keepdims=True) / 4)
         height = jnp.log(gain + floor)
-        levels = jnp.linspace(height.min(), height.max(), _LEVELS, dtype=height.dtype)
-        levels, spacing = levels[:, None, None], levels[1] - levels[0]
-        windows = jnp.sqrt(jnp.maximum(0, 1 - jnp.abs(height - levels) / spacing))
+        ends = height.min(PLANE, keepdims=True), height.max(PLANE, keepdims=True)
+        levels = jnp.linspace(*ends, _LEVELS, dtype=height.dtype)
+        windows = jnp.sqrt(jnp.maximum(0, 1 - jnp.abs(height - levels) / (levels[1] - levels[0])))
         spectra = spectrum * (jnp.exp(levels) - floor) / gain.mean() + _RIDGE * floor
     inverse = Circulant.penalised(spectra, weights, prior).inverse()
 

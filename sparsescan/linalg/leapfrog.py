@@ -46,7 +46,7 @@ def glide(
 ) -> tuple[jax.Array, jax.Array]:
     """The path's end, and its last step.
 
-    `parts` is (part, row, column), and each has the prior precision `precisions` × `stencil`.
+    `parts` has the parts first, and each has the prior precision `precisions` × `stencil`.
     """
     nothing = [0.0] * len(parts)
     slope, bound, slack = likelihood or Likelihood(lambda _: nothing, 0.0, nothing)

@@ -89,7 +89,7 @@ class FilterBank:
         return self.of(self.taps.swapaxes(2, 3))
 
     def spectrum(self, weights: Array, shape: tuple[int, ...]) -> Array:
-        """The eigenvalues of `precision`, in FFT order, for one weight a group."""
+        """The eigenvalues of `precision`, in FFT order, for (group,) or (group, frame) weights."""
         arrays, taps = weights.__array_namespace__(), self.taps
         lags = np.array([[scipy.signal.correlate2d(f, f) for f in group] for group in taps]).sum(1)
         down, along = (
@@ -99,7 +99,7 @@ class FilterBank:
         down, along, lags = (
             arrays.asarray(one, arrays.result_type(weights, 1j)) for one in (down, along, lags)
         )
-        return abs((down @ arrays.tensordot(weights + 0j, lags, 1) @ along.T).real)
+        return abs((down @ arrays.tensordot(weights.T + 0j, lags, 1) @ along.T).real)
 
     def squares(self, image: Array) -> jax.Array:
         """Each group's sum of squared responses, shaped (group, *image's shape)."""

@@ -18,6 +18,7 @@ from sparsescan.errors import InputError, whole_number
 from sparsescan.models.distributions.rescaled import Rescaled
 from sparsescan.models.hyperparameters import Setting, check_positive, describe, is_inferred
 from sparsescan.scans.base import Scan
+from sparsescan.scans.series import Series, first_frame
 
 
 class _AllDeclaredError(Exception):
@@ -130,8 +131,12 @@ class Model(ABC):
             if not declaration["signed"]:
                 check_positive(name, getattr(self, name))
 
+    def _is_joint(self, series: Series) -> bool:
+        """Whether the model ties this series' frames together. If not, each is fitted alone."""
+        return False
+
     def check_scan(self, scan: Scan) -> None:
-        if not isinstance(scan, self.scan_types):
+        if not isinstance(scan := first_frame(scan), self.scan_types):
             kinds = " or ".join(kind.__name__ for kind in self.scan_types)
             raise InputError(
                 f"the model '{self.name}' fits {kinds} scans, not {type(scan).__name__}"
@@ -140,6 +145,8 @@ class Model(ABC):
     def bind(self, scan: Scan) -> BoundModel:
         """The numpyro model of this scan, with the data scaled to about one."""
         self.check_scan(scan)
+        if isinstance(scan, Series) and not self._is_joint(scan):
+            raise InputError(f"'{self.name}' has no joint form for a series; use one of its frames")
         bound = self._bind(scan.calibrated())
         units = {name: bound.scale ** one["power"] for name, one in self._declared.items()}
         units = {"noise_variance": bound.scale**2} | units | dict(bound.units)

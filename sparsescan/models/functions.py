@@ -14,12 +14,12 @@ from sparsescan.errors import InputError
 from sparsescan.models.base import BoundModel, Density, Model
 from sparsescan.models.digests import digest
 from sparsescan.models.distributions.measurements import Measurements
-from sparsescan.models.hyperparameters import Setting
 from sparsescan.scans.base import Scan
 from sparsescan.scans.problem import Problem
+from sparsescan.scans.series import Series, first_frame
 
-#: Gives a hyperparameter's value from its name and its default; see `Density.hyperparameter`.
-Declare = Callable[[str, Setting], jax.Array]
+#: Gives a hyperparameter's value from its name, default and shape; see `Density.hyperparameter`.
+Declare = Callable[..., jax.Array]
 
 
 @pytree
@@ -70,6 +70,9 @@ class ProblemModel(Model):
         """The numpyro model."""
         raise NotImplementedError
 
+    def _is_joint(self, series: Series) -> bool:
+        return Scan in self.scan_types
+
     def _problem(self, scan: Any) -> Problem:
         return scan.problem()
 
@@ -82,7 +85,7 @@ class ProblemModel(Model):
             replace(problem, _notes=()), source, digest(getattr(self, "function", None))
         )
         # An IQ scan's noise variance is that of a sample, and not of each of its components.
-        parts = (1 + np.iscomplexobj(scan.data)) / np.mean(scan.noise_power(1.0))
+        parts = (1 + np.iscomplexobj(scan.data)) / np.mean(first_frame(scan).noise_power(1.0))
         units = {"noise_variance": scale**2 * round(float(parts))}
         return BoundModel(density, scale, problem._notes, problem._offset, problem._live, units)
 

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from sparsescan.errors import InputError, check_number
 from sparsescan.models import filters, potentials
-from sparsescan.models.distributions.filter_field import FilterField, checked_filters
+from sparsescan.models.distributions.filter_field import FilterField, checked_filters, num_bands
 from sparsescan.models.distributions.measurements import Measurements
 from sparsescan.models.functions import Declare, ProblemModel
 from sparsescan.models.hyperparameters import Hyperparameter, declared
@@ -22,10 +22,15 @@ class _EdgePrior(ProblemModel):
     width_real: Hyperparameter = declared("aᵣ", 1)
     width_imag: Hyperparameter = declared("aᵢ", 1)
     noise_variance: Hyperparameter = declared("σ²", 2)
+    _: KW_ONLY
+    width_change: Hyperparameter = declared("c", 1)
 
     def _hierarchy(self, problem: Problem, hyperparameter: Declare) -> None:
-        names = ("width_real", "width_imag")[: len(problem.shape) - 1]
-        widths = [hyperparameter(name, dist.LogNormal(np.log(0.05), 2.0)) for name in names]
+        names, vague = ("width_real", "width_imag"), dist.LogNormal(np.log(0.05), 2.0)
+        widths = jnp.stack([hyperparameter(name, vague) for name in names[: problem._num_parts]])
+        if (bands := num_bands(problem.shape)) > 1:  # a series
+            changes = hyperparameter("width_change", vague, (len(widths), bands - 1))
+            widths = jnp.column_stack([widths, changes])
         noise = problem.noise_variance
         if problem._tells_noise:  # otherwise it would drift to zero
             noise = dist.LogNormal(jnp.log(noise), 1.0)
@@ -39,8 +44,10 @@ class _EdgePrior(ProblemModel):
 
     def _problem(self, scan: Any) -> Problem:
         problem = scan.problem()
-        if self.width_imag is not None and len(problem.shape) == 2:
+        if self.width_imag is not None and problem._num_parts == 1:
             raise InputError("width_imag is for complex images, and this scan's is real")
+        if self.width_change is not None and len(problem.shape) < 4:
+            raise InputError("width_change is for a Series, and this scan is a single image")
         return problem
 
 
@@ -55,6 +62,8 @@ class Lorentzian(_EdgePrior):
             samples a pixel or more. Otherwise it is fixed at the scan's estimate.
         exponent: p, above 1. Smaller values keep edges sharper. Left out: 1.5, and 1.2 with
             `filters`.
+        width_change: For a `Series`, c: the widths of the changes between frames, for each part
+            and each of `FilterField`'s bands but the first. Small ones make the frames alike.
         filters: An array (group, filter, rows, columns). Left out: `filters.gradient()`.
     """
 

@@ -27,23 +27,24 @@ class SiteOperator(Operator):
     function to the image first.
 
     Attributes:
-        inner: The operator of the image itself, which is complex if `is_split`.
+        inner: The operator of the image itself, which is complex if it has two `parts`.
         measured: Which of the values of `forward` are measurements.
         spectrum: The eigenvalues of the circulant matrix nearest to AᴴA, if they are known.
         gain: AᴴA's diagonal, if that is known to be uneven.
+        parts: The length of the site's first axis, if that is one of parts, and otherwise 0.
     """
 
     inner: Any
     measured: Array
     spectrum: Array = None
     gain: Array = None
-    is_split: bool = static(default=False)
+    parts: int = static(default=0)
 
     def _image(self, site: Array) -> Array:
-        return as_complex(site) if self.is_split else site
+        return as_complex(site) if self.parts == 2 else site[0] if self.parts else site
 
     def _site(self, image: jax.Array) -> jax.Array:
-        return as_parts(image) if self.is_split else image
+        return as_parts(image, self.parts) if self.parts else image
 
     def forward(self, image: Array) -> jax.Array:
         return self.inner.forward(self._image(jnp.asarray(image)))

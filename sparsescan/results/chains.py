@@ -11,7 +11,7 @@ from sparsescan.inference.base import Record, Values
 from sparsescan.inference.chain import Chain, Moments
 from sparsescan.inference.engines.base import Engine
 from sparsescan.inference.runner import Stage
-from sparsescan.results.tree import IMAGE_DIMS, SAMPLE_DIMS, group, values_of, variable
+from sparsescan.results.tree import SAMPLE_DIMS, group, image_dims, prefixed, values_of, variable
 
 _COUNTERS = ("steps", "stride", "failed_solves", "best_lp")
 
@@ -41,7 +41,7 @@ def chain_groups(chains: list[Chain], engine: Engine) -> dict[str, xr.Dataset]:
 
 def image_draws_group(images: np.ndarray, draw_numbers: Any) -> xr.Dataset:
     return xr.Dataset(
-        {"image": variable("image", images, SAMPLE_DIMS + IMAGE_DIMS)},
+        {"image": variable("image", images, SAMPLE_DIMS + image_dims(images.ndim - 2))},
         {"chain": np.arange(len(images)), "draw": np.asarray(draw_numbers)},
     )
 
@@ -120,10 +120,6 @@ def records_of(parameters: Values, stats: Values) -> list[Record]:
         Record({n: v[draw] for n, v in parameters.items()}, {n: v[draw] for n, v in stats.items()})
         for draw in range(len(stats.get("lp", ())))
     ]
-
-
-def prefixed(arrays: Values, prefix: str) -> Values:
-    return {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
 
 
 def unflatten(chain: Chain, stored: Values) -> bool:

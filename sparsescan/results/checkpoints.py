@@ -1,5 +1,6 @@
 """A run's chains on disk, exactly as they are, so that it can go on after it is killed."""
 
+import copy
 import hashlib
 import json
 import time
@@ -8,6 +9,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,8 +23,9 @@ from sparsescan.inference.runner import Stage
 from sparsescan.io.files import PathLike, atomic_path, check_destination, remove_partial_files
 from sparsescan.models.base import Model
 from sparsescan.models.hyperparameters import is_inferred
-from sparsescan.results.chains import flatten, prefixed, records_of, unflatten
+from sparsescan.results.chains import flatten, records_of, unflatten
 from sparsescan.results.descriptions import describe_model
+from sparsescan.results.tree import prefixed
 from sparsescan.scans.base import Scan
 
 # The wait after a checkpoint is this many times what it took, which makes them 2% of a run.
@@ -44,12 +47,26 @@ class Checkpoint:
         self.path = check_destination(path, overwrite=True)
         self.earlier_seconds, self._began, self._due = 0.0, time.monotonic(), 0.0
         self._run = _identity(scan, model, settings)
-        self._has_warned = False
+        self._has_warned, self._resumes = False, self.path.exists()
+        self._check_file()
+
+    def _check_file(self) -> None:
         if self.path.exists():
             with self._opened() as stored:
                 self._check_run(json.loads(stored["run"].item()))
                 self.earlier_seconds = float(stored["seconds"])
         remove_partial_files(self.path)
+
+    def of_frame(self, index: int) -> "Checkpoint":
+        """For frames that are fitted alone. The first has this file, and the others one beside."""
+        frame = copy.copy(self)
+        frame._began, frame.earlier_seconds = time.monotonic(), 0.0
+        if index:
+            frame.path = self.path.with_name(f"{self.path.name}.frame-{index}")
+            if not self._resumes:  # it is left from an earlier run
+                frame.path.unlink(missing_ok=True)
+        frame._check_file()
+        return frame
 
     def restore(self, chains: list[Chain], first: Stage) -> Stage:
         """Turn new chains into the saved ones, if there are any. Gives the stage that goes on."""
@@ -114,6 +131,12 @@ class Checkpoint:
             )
 
 
+def remove_checkpoint(path: Path) -> None:
+    for file in path.parent.iterdir():
+        if file.name.partition(".frame-")[0] == path.name or file == path:
+            file.unlink()
+
+
 def _names(keys: Iterable[str], prefix: str) -> Values:
     return prefixed({key: key for key in keys}, prefix)
 
@@ -129,7 +152,13 @@ def _contents(chain: Chain) -> Values:
 
 def _identity(scan: Scan, model: Model, settings: Settings) -> Values:
     """All that the draws depend on. A scan's notes, which name its file, are no part of that."""
-    measured = [getattr(scan, f.name) for f in fields(scan) if f.name not in ("notes", "truth")]
+    frames = getattr(scan, "frames", [scan])
+    measured = [
+        getattr(one, f.name)
+        for one in frames
+        for f in fields(one)
+        if f.name not in ("notes", "truth")
+    ]
     # A prior that wraps another is described without all its parameters.
     priors = [one for field in fields(model) if is_inferred(one := getattr(model, field.name))]
     return {

@@ -13,31 +13,54 @@ from sparsescan.errors import InputError
 from sparsescan.models.base import Model
 from sparsescan.models.digests import digest
 from sparsescan.models.hyperparameters import describe_distribution, is_inferred
-from sparsescan.results.tree import group, values_of, variable
+from sparsescan.results.tree import group, prefixed, values_of, variable
 from sparsescan.scans.base import Scan
+from sparsescan.scans.series import Series
 
 
 def scan_groups(scan: Scan) -> dict[str, xr.Dataset]:
-    values = {field.name: getattr(scan, field.name) for field in fields(scan)}
-    data = values.pop("data")
-    arrays = {name: variable(name, v) for name, v in values.items() if isinstance(v, np.ndarray)}
-    rest = {name: value for name, value in values.items() if name not in arrays}
-    attrs = {"type": type(scan).__name__, "arguments": json.dumps(rest)}
+    arrays, arguments = _fields_of(scan)
+    if isinstance(scan, Series):
+        frames = [_fields_of(frame) for frame in scan.frames]
+        arguments["frames"] = [type(scan[0]).__name__, *(own for _, own in frames)]
+        for name in {name for own, _ in frames for name in own}:
+            values = {index: own[name] for index, (own, _) in enumerate(frames) if name in own}
+            if all(np.array_equal(values.get(i), values.get(0)) for i in range(len(scan))):
+                arrays[f"frames_{name}"] = values[0]  # as coil maps are, which are large
+            else:
+                arrays |= {f"frame{index}_{name}": value for index, value in values.items()}
+    attrs = {"type": type(scan).__name__, "arguments": json.dumps(arguments)}
     return {
-        "observed_data": xr.Dataset({"data": variable("data", data)}),
-        "scan": xr.Dataset(arrays, attrs=attrs),
+        "observed_data": xr.Dataset({"data": variable("data", scan.data)}),
+        "scan": xr.Dataset({name: variable(name, v) for name, v in arrays.items()}, attrs=attrs),
     }
 
 
+def _fields_of(scan: Scan) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its arrays but the data, and its other values."""
+    values = {one.name: getattr(scan, one.name) for one in fields(scan) if one.name != "data"}
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    return arrays, {name: value for name, value in values.items() if name not in arrays}
+
+
 def scan_from_tree(tree: xr.DataTree) -> Scan:
-    stored = group(tree, "scan")
-    if stored.attrs["type"] not in scans.__all__:
-        raise InputError(f"the scan's type, {stored.attrs['type']!r}, is unknown to this release")
+    stored, data = group(tree, "scan"), values_of(tree["observed_data/data"])
     arrays = {str(name): values_of(array) for name, array in stored.data_vars.items()}
-    data = values_of(tree["observed_data/data"])
-    return getattr(scans, stored.attrs["type"])(
-        data, **arrays, **json.loads(stored.attrs["arguments"])
-    )
+    arguments = json.loads(stored.attrs["arguments"])
+    if stored.attrs["type"] != "Series":
+        return _scan_type(stored.attrs["type"])(data, **arrays, **arguments)
+    (kind, *each), shared = arguments.pop("frames"), prefixed(arrays, "frames_")
+    frames = [
+        _scan_type(kind)(data[index], **shared, **prefixed(arrays, f"frame{index}_"), **own)
+        for index, own in enumerate(each)
+    ]
+    return Series(frames, **arguments, **{n: v for n, v in arrays.items() if n[:5] != "frame"})
+
+
+def _scan_type(name: str) -> Any:
+    if name not in scans.__all__:
+        raise InputError(f"the scan's type, {name!r}, is unknown to this release")
+    return getattr(scans, name)
 
 
 def describe_model(model: Model) -> dict[str, Any]:

@@ -8,8 +8,11 @@ import numpy as np
 import xarray as xr
 
 FORMAT_VERSION = 1
-IMAGE_DIMS = ("row", "column")
 SAMPLE_DIMS = ("chain", "draw")
+
+
+def image_dims(count: int) -> tuple[str, ...]:
+    return ("frame", "row", "column")[-count:]
 
 
 def variable(name: str, values: Any, dims: Sequence[str] = (), **attrs: Any) -> xr.DataArray:
@@ -38,6 +41,10 @@ def values_of(labelled: Any) -> np.ndarray:
 def group(tree: xr.DataTree, name: str) -> xr.Dataset:
     """A group of the tree, or an empty data set if this kind of result has none."""
     return tree.children[name].to_dataset() if name in tree.children else xr.Dataset()
+
+
+def prefixed(arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
+    return {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
 
 
 def entry(tree: xr.DataTree, name: str) -> Any:

@@ -211,7 +211,7 @@ class KSpace(Scan):
         inner = Cartesian.of(mask, maps.reshape(shape) + 0j)
         notes = ("The phase map is estimated from the centre of k-space, and taken as known.",)
         return Problem(
-            SiteOperator(inner, mask, gram.spectrum, uneven(gram.gain), True),
+            SiteOperator(inner, mask, gram.spectrum, uneven(gram.gain), 2),
             data.reshape(shape) / scale,
             scan.noise_variance / scale**2,
             scale,

@@ -301,7 +301,7 @@ class NonCartesianKSpace(Scan):
         operator = replace(operator, toeplitz=gram.convolution())
         scale = np.linalg.norm(scan.data) / np.sqrt(gram.gain.sum())
         return Problem(
-            SiteOperator(operator, self.mask, gram.spectrum, uneven(gram.gain), True),
+            SiteOperator(operator, self.mask, gram.spectrum, uneven(gram.gain), 2),
             scan.data / scale,
             np.trace(scan._covariance).real / self.num_coils / scale**2,
             scale,

@@ -15,6 +15,7 @@ class Problem:
 
     A model's site "image" is real, and has `shape`: a complex image has a first axis of two parts.
     An MRI scan's smooth phase is part of the operator, so that the second part is small.
+    A series has (part, frame, row, column), with one part if its images are real.
 
     Attributes:
         operator: Has `forward`, `adjoint` and `normal`, and composes with `@`.
@@ -41,21 +42,29 @@ class Problem:
         """The image in the input's units, orientation and phase. Leading axes are kept."""
         return (self._unscaled(site) * self._live + self._offset) * self.scale
 
+    @property
+    def _num_parts(self) -> int:
+        return 1 if len(self.shape) == 2 else self.shape[0]
+
     def _unscaled(self, site: Array) -> Array:
-        image = site[..., 0, :, :] + 1j * site[..., 1, :, :] if len(self.shape) == 3 else site
+        image = site
+        if len(self.shape) > 2:
+            rest = [slice(None)] * (len(self.shape) - 1)
+            image = site[..., 0, *rest]
+            image = image + 1j * site[..., 1, *rest] if self._num_parts == 2 else image
         image = image.swapaxes(-1, -2) if self._is_turned else image
         return image if self._phase is None else image * self._phase
 
     def _to_site(self, image: np.ndarray) -> np.ndarray:
         image = image / self.scale - self._offset
         image = image if self._phase is None else image * self._phase.conj()
-        image = image.T if self._is_turned else image
-        return np.stack([image.real, image.imag]) if len(self.shape) == 3 else image
+        image = image.swapaxes(-1, -2) if self._is_turned else image
+        return np.stack([image.real, image.imag][: self._num_parts]).reshape(self.shape)
 
     def _turned(self) -> Self:
         """With the image's axes exchanged, if that makes the operator quicker."""
         if not self.operator.prefers_turned:
             return self
-        operator, shape = self.operator.turned(), (2, *self.shape[:0:-1])
+        operator, shape = self.operator.turned(), (*self.shape[:-2], *self.shape[:-3:-1])
         data = self.data.swapaxes(-1, -2)
         return replace(self, operator=operator, data=data, shape=shape, _is_turned=True)

@@ -145,7 +145,7 @@ class RFSamples(_RFScan):
         mask = self.mask & live
         spectrum = np.full(mask.shape, mask.mean())
         return SiteOperator(
-            Mask(mask), mask, spectrum, uneven(1.0 * mask), np.iscomplexobj(self.data)
+            Mask(mask), mask, spectrum, uneven(1.0 * mask), 2 * np.iscomplexobj(self.data)
         )
 
     def direct_image(self) -> np.ndarray:

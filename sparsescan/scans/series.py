@@ -149,21 +149,21 @@ class Series(Scan):
         def stacked(values: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
             return np.array([np.broadcast_to(one, shape) for one in values])
 
-        plane, is_split = self[0].image_shape, operators[0].is_split
+        plane, parts = self[0].image_shape, operators[0].parts or 1
         gains = (one.spectrum.mean() if one.gain is None else one.gain for one in operators)
         operator = SiteOperator(
             Framewise.of([one.inner for one in operators], weights),
             stacked((one.measured for one in operators), own[0].data.shape),
             np.tensordot(weights**2, [one.spectrum for one in operators], 1) / len(self),
             uneven(np.tensordot(weights**2, stacked(gains, plane), 1) / len(self)),
-            is_split,
+            parts,
         )
         return Problem(
             operator,
             (np.array([one.data for one in own]).T * factors).T,
             np.mean(factors**2 * [one.noise_variance for one in own]),
             scale,
-            (1 + is_split, *self.image_shape),
+            (parts, *self.image_shape),
             None if own[0]._phase is None else np.array([one._phase for one in own]),
             _stacked_fields([one._offset * one.scale / scale for one in own]),
             _stacked_fields([one._live for one in own]),

@@ -134,7 +134,7 @@ def _descend(
         Conditional(sites).descend(tolerance, max_iterations),
         sites_of(sites, FilterField)[0],
     )
-    found = {field["name"]: descent.value.reshape(field["fn"].event_shape)}
+    found = {field["name"]: field["fn"].site(descent.value)}
     return descent, _image(values | found, density).image
 
 
@@ -182,7 +182,8 @@ class FunctionEngine(CustomEngine):
         jax.eval_shape(lambda: found.append(structure_of(self.density)))
         (obstacle, scales, infers_noise), latent = found[0], latent_sites(self._sites)
         # More of them than there are widths and a variance lie on a ridge, which suits NUTS.
-        if sum(np.prod(np.shape(latent[n]["value"])) for n in scales) > len(self._image_shape):
+        room = 1 + sum(site["fn"].owners.max() + 1 for site in sites_of(self._sites, FilterField))
+        if sum(np.prod(np.shape(latent[n]["value"])) for n in scales) > room:
             scales = ()
         for name in sorted(latent.keys() - set(scales)):
             bounds = jax.tree.leaves(latent[name]["fn"].support)

@@ -11,6 +11,7 @@ from sparsescan.inference.kernels.block import only_site
 from sparsescan.inference.kernels.whitening import Anchor
 from sparsescan.linalg.circulant import as_complex, as_parts, preconditioner
 from sparsescan.linalg.fields import normal_fields, split_key, stored
+from sparsescan.linalg.fourier import PLANE
 from sparsescan.linalg.leapfrog import Likelihood, glide
 from sparsescan.linalg.perturb import perturb_and_solve
 from sparsescan.linalg.solvers import Descent, Solution, minimise_cg, solve_cg
@@ -21,7 +22,7 @@ _ROUNDING = 1e-3
 
 
 class Conditional:
-    """The terms in a trace of the model. Images are (part, row, column), as precise as the data."""
+    """The terms in a trace of the model. Images are the field's `parts`, as precise as the data."""
 
     def __init__(self, sites: Any) -> None:
         prior = only_site(sites, FilterField, observed=False)
@@ -33,17 +34,18 @@ class Conditional:
         )
         self.samples = seen["fn"]
         self.dtype = jnp.result_type(self.data.real, 0.0)
-        self.image = jnp.asarray(prior["value"], self.dtype).reshape(self.field.parts_shape)
+        self.image = self.field.parts(jnp.asarray(prior["value"], self.dtype))
         variance = jnp.asarray(seen["fn"].noise_variance, float)
-        self.logs = jnp.log(jnp.append(variance / self.field.widths**2, variance))
+        precisions = (self.field.widths**-2)[self.field.owners]
+        self.logs = jnp.log(variance * jnp.concatenate([precisions, jnp.ones_like(precisions[:1])]))
         self.variance = variance.astype(self.dtype)
-        self.precisions = (self.field.widths**-2).astype(self.dtype)
+        self.precisions = precisions.astype(self.dtype)
 
     def _site(self, parts: Array) -> jax.Array:
-        return jnp.asarray(parts).reshape(self.field.event_shape)
+        return self.field.site(jnp.asarray(parts))
 
     def _parts(self, site: jax.Array) -> jax.Array:
-        return site.reshape(self.field.parts_shape).astype(self.dtype)
+        return self.field.parts(site.astype(self.dtype))
 
     def residual(self, image: Array) -> jax.Array:
         return jnp.where(
@@ -73,9 +75,11 @@ class Conditional:
         return self._site(image + 0.05 * image.std() * jax.random.normal(rng_key, image.shape))
 
     def anchor(self, image: jax.Array, mixing: jax.Array) -> Anchor:
-        means = 2 * mixing.mean(axis=(1, 2))
-        prior = self.field.bank.spectrum(means, image.shape[1:])
-        return Anchor(image, self.adjoint(self.residual(image)), self.logs, prior)
+        return Anchor(image, self.adjoint(self.residual(image)), self.logs, self._prior(mixing))
+
+    def _prior(self, mixing: jax.Array) -> jax.Array:
+        """The spectrum of the stencil, were the mixing variables even."""
+        return self.field.bank.spectrum(2 * mixing.mean(axis=PLANE), mixing.shape[-2:])
 
     def glide(
         self, rng_key: jax.Array, mixing: jax.Array, steps: jax.Array
@@ -89,26 +93,22 @@ class Conditional:
         )
         if is_turned := operator.prefers_turned:
             operator, bank = operator.turned(), bank.turned()
-            arrays = stored(lambda arrays: tuple(one.swapaxes(1, 2) for one in arrays), arrays)
+            arrays = stored(lambda arrays: tuple(one.swapaxes(*PLANE) for one in arrays), arrays)
         image, source, mixing = arrays
-        shape, precision = image.shape[-len(self.field.event_shape) :], 1 / self.variance
+        precision = 1 / self.variance
 
         def slope(parts: Any) -> list[jax.Array]:
-            mapped = operator.normal(jnp.stack(parts).reshape(shape)).reshape(image.shape)
-            return [
-                (a - b) * precision for a, b in zip(mapped.astype(self.dtype), source, strict=True)
-            ]
+            mapped = self._parts(operator.normal(self._site(jnp.stack(parts))))
+            return [(a - b) * precision for a, b in zip(mapped, source, strict=True)]
 
-        slack = (
-            operator.slack(slack_key, image.reshape(shape)).reshape(image.shape).astype(self.dtype)
-        )
+        slack = self._parts(operator.slack(slack_key, self._site(image)))
         bound = jnp.asarray(operator.bound(), self.dtype) * precision
         likelihood = Likelihood(slope, bound, list(slack * jnp.sqrt(precision)))
         stencil = bank.precision(2 * mixing)
         moved, speed = glide(move_key, image, stencil, self.precisions, steps, likelihood)
-        gained = ((2 * (moved - image) - speed) * speed).sum(axis=(1, 2))
-        growth = steps * jnp.mean(gained / ((moved - image) ** 2).sum(axis=(1, 2)))
-        return Solution(moved.swapaxes(1, 2) if is_turned else moved, True, steps), growth
+        gained = ((2 * (moved - image) - speed) * speed).sum(axis=PLANE)
+        growth = steps * jnp.mean(gained / ((moved - image) ** 2).sum(axis=PLANE))
+        return Solution(moved.swapaxes(*PLANE) if is_turned else moved, True, steps), growth
 
     def solve(
         self, rng_key: jax.Array, mixing: jax.Array, tolerance: Array, limit: Array
@@ -116,17 +116,18 @@ class Conditional:
         """An independent draw. Solving for the step to it scales `tolerance` to the spread."""
         kick_key, noise_key = split_key(rng_key)
         bank, stencil, count = self.field.bank, self.field.stencil(mixing), len(self.image)
-        weights = (self.variance * self.precisions)[:, None, None]
+        weights = self.variance * self.precisions
         spreads = jnp.repeat(jnp.sqrt(2 * mixing), bank.shape[1], axis=0)[:, None]
         kick = bank.adjoint(
             spreads * normal_fields(kick_key, len(spreads), self.image.shape, self.dtype)
         )
         force = jnp.sqrt(self.variance * weights) * kick - weights * stencil(self.image)
-        prior = bank.spectrum(2 * mixing.mean(axis=(1, 2)), self.image.shape[1:])
-        inverse = preconditioner(self.spectrum, self.operator.gain, weights[:, 0, 0], prior)
+        prior = self._prior(mixing)
+        inverse = preconditioner(self.spectrum, self.operator.gain, weights, prior)
         # The circulant has the prior's mean strength, and this puts back how it varies.
         gain = self.spectrum.mean() if self.operator.gain is None else self.operator.gain
-        even = jnp.sqrt((gain + weights * prior.mean()) / (gain + weights * stencil.diagonal))
+        level = prior.mean(PLANE, keepdims=True)
+        even = jnp.sqrt((gain + weights * level) / (gain + weights * stencil.diagonal))
 
         def explain(residual: jax.Array) -> Solution:
             return solve_cg(
@@ -145,10 +146,12 @@ class Conditional:
     def descend(self, tolerance: Array, max_iterations: int) -> Descent:
         """To the nearest mode, through the quadratics that the mixing variables' means give."""
         bank, source = self.field.bank, self.adjoint(self.residual(0 * self.image))
-        precisions, gain = self.precisions[:, None, None], self.operator.gain
+        precisions, gain = self.precisions, self.operator.gain
         diagonal = (self.spectrum.mean() if gain is None else gain) / self.variance
 
-        sizes = (bank.taps**2).sum(axis=(2, 3)).reshape(-1, 1, 1, 1).astype(self.dtype)
+        sizes = (
+            (bank.taps**2).sum(axis=(2, 3)).reshape(-1, *[1] * self.image.ndim).astype(self.dtype)
+        )
 
         def reweigh(image: jax.Array) -> jax.Array:
             # The offset rounds the corner of a potential such as √s, which would stall the descent.

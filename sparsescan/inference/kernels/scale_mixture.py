@@ -108,7 +108,7 @@ class ScaleMixtureGibbs(Block):
         z[name] = jnp.asarray(image, terms.dtype)
         if z[name].shape != terms.field.event_shape:
             raise InputError(f"'{name}' must start with shape {terms.field.event_shape}")
-        parts = z[name].reshape(terms.field.parts_shape)
+        parts = terms.field.parts(z[name])
         anchor = Anchor(parts, 0 * parts, terms.logs, jnp.ones_like(parts[0]))
         tuning = Tuning(parts.size * jnp.eye(size), jnp.array(np.pi / 2, float))
         adaptation = Adaptation(
@@ -134,12 +134,12 @@ class ScaleMixtureGibbs(Block):
         if len(z) > 1:
             moves = ScaleMoves(self._model, z, name, model_args, model_kwargs)
             learned = adaptation.anchor, adaptation.spectrum, adaptation.tunings
-            scales, parts, chance, tunings = moves.run(scale_key, *learned, gain)
-            z = scales | {name: parts.reshape(z[name].shape)}
+            scales, image, chance, tunings = moves.run(scale_key, *learned, gain)
+            z = scales | {name: image}
             adaptation = adaptation._replace(tunings=tunings)
             sites = trace_sites(self._model, z, model_args, model_kwargs)
         terms = Conditional(sites)
-        mixing = terms.field.draw_mixing(mixing_key, z[name])
+        mixing = terms.field.draw_mixing(mixing_key, terms.image)
         if terms.has_bound:
             # A random length avoids resonance.
             length = jnp.ceil(
@@ -160,7 +160,7 @@ class ScaleMixtureGibbs(Block):
                 lambda: adaptation,
             )
         return ScaleMixtureState(
-            z | {name: image.reshape(z[name].shape)},
+            z | {name: terms.field.site(image)},
             adaptation,
             state.iteration + 1,
             chance,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer.gibbs import conditioned, with_conditioning
@@ -23,6 +24,7 @@ from sparsescan.inference.kernels.conditional import Conditional
 from sparsescan.inference.kernels.newton import Tuning, newton_move
 from sparsescan.inference.kernels.whitening import Anchor, carrier
 from sparsescan.linalg.fields import split_key, stored, total
+from sparsescan.linalg.fourier import PLANE
 from sparsescan.models import FilterField, Measurements
 
 # A stretch needs no pass over the image, so many can cross the long tail of a weak part's width.
@@ -98,22 +100,24 @@ class ScaleMoves:
         """A part stretched with its width keeps its energy. Also gives what is stretched."""
         terms, image, widths = self._terms, still.product, self._terms_at(point).field.widths
         is_flat = int(terms.field.power[0, 0] == 0)
-        apart = image - is_flat * image.mean(axis=(1, 2), keepdims=True)
-        alone = apart * jnp.eye(len(image), dtype=apart.dtype)[..., None, None]
-        bent, unchanged = (
-            jax.lax.map(terms.normal, alone),
-            jnp.zeros_like(still.responses[..., :1, :1]),
-        )
-        gram = jnp.array([[total(a * b) for a, b in zip(one, apart, strict=True)] for one in bent])
-        step = image - terms.image
-        slopes = jnp.array(
-            [total(a * self._pull - b * step) for a, b in zip(alone, bent, strict=True)]
-        )
+        apart, owners = image - is_flat * image.mean(PLANE, keepdims=True), terms.field.owners
+        members = (owners.ravel() == np.arange(len(widths))[:, None]).astype(float)
+        step, unchanged = image - terms.image, jnp.zeros_like(still.responses[..., :1, :1])
+
+        def overlaps(other: jax.Array) -> jax.Array:
+            return members @ (apart * other).sum(axis=-1).astype(float).sum(axis=-1).ravel()
+
+        def bend(place: jax.Array) -> tuple[jax.Array, jax.Array]:
+            bent = terms.normal(apart * (owners == place))
+            return overlaps(bent), total(bent * step)
+
+        gram, drifts = jax.lax.map(bend, jnp.arange(len(widths)))
+        slopes = overlaps(self._pull) - drifts
 
         def summarise(there: Conditional) -> _Summary:
             factors = there.field.widths / widths
             growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
-            volume = (apart[0].size - is_flat) * jnp.log(factors).sum()
+            volume = (terms.field.power.size - is_flat) * members.sum(axis=1) @ jnp.log(factors)
             return _Summary(factors, unchanged, still.misfit + growth, volume)
 
         return summarise, apart
@@ -121,7 +125,7 @@ class ScaleMoves:
     def run(
         self, rng_key: jax.Array, anchor: Anchor, spectrum: Array, tunings: tuple, gain: Array
     ) -> tuple[Values, jax.Array, jax.Array, tuple[Tuning, ...]]:
-        """The new scales, the image's parts, the chance of the dear moves, and the new tunings."""
+        """The new scales, the image, the chance of the dear moves, and the new tunings."""
         keys, (first, second, third) = split_key(rng_key, 2 + _STRETCHES), tunings
         energy = partial(self._energy, self._whitened(anchor, spectrum))
         point, (image, misfit), chance, first = newton_move(
@@ -139,5 +143,10 @@ class ScaleMoves:
 
         found: Any = jax.lax.scan(stretch, (point, third), keys[2:])
         (point, third), factors = found
-        image += (factors[-1] - 1).astype(image.dtype)[:, None, None] * apart
-        return self._values(point), image, (chance + other_chance) / 2, (first, second, third)
+        image += (factors[-1] - 1).astype(image.dtype)[self._terms.field.owners] * apart
+        return (
+            self._values(point),
+            self._terms.field.site(image),
+            (chance + other_chance) / 2,
+            (first, second, third),
+        )

@@ -98,7 +98,7 @@ def _misshapen(sites: Any) -> str | None:
         return "the field or the measurements are scaled by a handler"
     if np.shape(seen[0]["value"]) != seen[0]["fn"].event_shape:
         return "the data are not shaped like operator.forward(image)"
-    if len(fields[0]["fn"].widths) > 2:
+    if fields[0]["fn"].parts_shape[0] > 2:
         return "the field has more than two parts"
     try:
         jax.eval_shape(operator.normal, image)

@@ -26,8 +26,8 @@ class Anchor(NamedTuple):
     """Means over some draws.
 
     Attributes:
-        image: (part, row, column), as is `pull`, the adjoint of its residual.
-        logs: Of each part's σ² / width², and then of σ².
+        image: A field's `parts`, as is `pull`, the adjoint of its residual.
+        logs: Of each part's σ² / width², and then of σ²; shaped to broadcast against the parts.
         prior: The spectrum of the field's stencil.
     """
 
@@ -44,9 +44,9 @@ def carrier(
 
     At each frequency C is [[a, i d], [−i d, b + d²/a]] on the parts, and its root is Cholesky's.
     """
-    (count, _, columns), kind = image.shape, image.dtype
+    (count, *_, columns), kind = image.shape, image.dtype
     own, mirror, prior = stored(
-        lambda *planes: [plane[:, : columns // 2 + 1] for plane in planes],
+        lambda *planes: [plane[..., : columns // 2 + 1] for plane in planes],
         spectrum,
         mirrored(spectrum),
         anchor.prior,
@@ -58,7 +58,7 @@ def carrier(
     def frame(at: jax.Array) -> tuple[list, list, jax.Array, jax.Array]:
         """Each part's centre and spread given the later part; d / a; and the spreads' product."""
         u, w = (jnp.exp(at[place]).astype(kind) * prior for place in (0, count - 1))
-        forces = -jnp.expm1(at[:-1] - anchor.logs[:-1]).astype(kind)[:, None, None] * pulls
+        forces = -jnp.expm1(at[:-1] - anchor.logs[:-1]).astype(kind) * pulls
         pivots = [even + u, (own * mirror + even * (u + w) + u * w) / (even + u)][:count]
         tie = odd / pivots[0]
         sources = [forces[0], forces[-1] + 1j * tie * forces[0]]
@@ -77,7 +77,7 @@ def carrier(
     def carry(at: jax.Array) -> tuple[jax.Array, jax.Array]:
         centres, spreads, tie, new_volume = frame(at)
         parts = [c + s * white for c, s, white in zip(centres, spreads, whites, strict=True)]
-        moved = jnp.fft.irfft2(jnp.stack(sheared(parts, -tie)), image.shape[1:])
+        moved = jnp.fft.irfft2(jnp.stack(sheared(parts, -tie)), image.shape[-2:])
         return anchor.image + moved, total(copies * jnp.log(new_volume / volume))
 
     return carry

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
@@ -40,6 +41,11 @@ def checked_filters(filters: ArrayLike) -> np.ndarray:
     return taps
 
 
+def num_bands(shape: tuple[int, ...]) -> int:
+    """How many widths each part of a site of this shape can have."""
+    return 1 + int(shape[1] - 1).bit_length() if len(shape) == 4 else 1
+
+
 class FilterField(Distribution):
     """−log p(u) = (1/G) Σ_groups Σ_pixels φ(s) + N′ Σ_parts log a, up to a constant.
 
@@ -49,11 +55,16 @@ class FilterField(Distribution):
     `sample` pins them at zero. It is exact for a `Gaussian` potential, and otherwise is the end of
     a Gibbs chain of 100 sweeps.
 
+    For a series, each component of an orthonormal cosine transform across the frames is such a
+    field. Small widths for the later components make the frames alike.
+
     Args:
-        shape: (rows, columns), or (parts, rows, columns); as a rule `problem.shape`.
+        shape: As a rule `problem.shape`: (rows, columns), (parts, rows, columns), or for a series
+            (parts, frames, rows, columns).
         filters: An array (group, filter, rows, columns), such as `filters.gradient()`.
         potential: φ, such as `potentials.Laplace()`.
-        width: a: one number, or one for each part.
+        width: a: one number, or one for each part. For a series it may be (parts, bands), where
+            the bands are the components 0, 1, 2 to 3, 4 to 7 and so on, and the last has the rest.
     """
 
     pytree_data_fields = ("width",)
@@ -62,8 +73,11 @@ class FilterField(Distribution):
     def __init__(
         self, shape: tuple[int, ...], filters: ArrayLike, potential: Potential, width: Array
     ) -> None:
-        if len(shape) not in (2, 3):
-            raise InputError(f"shape must be (rows, columns) or (parts, rows, columns): {shape}")
+        if len(shape) not in (2, 3, 4):
+            raise InputError(
+                f"shape must be (rows, columns), (parts, rows, columns) or (parts, frames, rows, "
+                f"columns): {shape}"
+            )
         if not isinstance(potential, Potential):
             raise InputError(
                 f"potential must be an object such as potentials.Laplace(), not {potential!r}"
@@ -72,10 +86,13 @@ class FilterField(Distribution):
             raise InputError("width must be a value: pass numpyro.sample('width', prior)")
         self.bank, self.potential = FilterBank.of(checked_filters(filters)), potential
         self.width = jnp.asarray(width) if isinstance(width, list | tuple) else width
-        if np.shape(self.width) not in ((), (1,), tuple(shape[:-2])):
+        bands = range(1, num_bands(shape) + 1) if len(shape) == 4 else ()
+        allowed = (), (1,), tuple(shape[:-2][:1]), *((shape[0], count) for count in bands)
+        if np.shape(self.width) not in allowed:
+            banded = f" and up to {num_bands(shape)} bands" if bands else ""
             raise InputError(
-                f"width must be one number, or one for each part of an image of shape {shape}, "
-                f"not an array of shape {np.shape(self.width)}"
+                f"width must be one number, or one for each part{banded} of an image of shape "
+                f"{shape}, not an array of shape {np.shape(self.width)}"
             )
         if not isinstance(self.width, jax.core.Tracer) and not np.all(np.asarray(self.width) > 0):
             raise InputError(f"width must be positive, not {self.width}")
@@ -87,40 +104,66 @@ class FilterField(Distribution):
 
     @property
     def parts_shape(self) -> tuple[int, ...]:
-        return (1, *self.event_shape)[-3:]
+        return self.event_shape if self.event_dim > 2 else (1, *self.event_shape)
+
+    def parts(self, value: Array) -> jax.Array:
+        """The independent fields of a site: (part, row, column), with components for frames."""
+        return jnp.asarray(value)[None] if self.event_dim == 2 else self._across(value, False)
+
+    def site(self, parts: Array) -> jax.Array:
+        """The inverse of `parts`."""
+        return parts[0] if self.event_dim == 2 else self._across(parts, True)
+
+    def _across(self, values: Array, is_inverse: bool) -> jax.Array:
+        if self.event_dim == 3:
+            return jnp.asarray(values)
+        waves = scipy.fft.dct(np.eye(self.event_shape[1]), norm="ortho", axis=0)
+        matrix = jnp.asarray(waves.T if is_inverse else waves, values.dtype)
+        return jnp.stack([jnp.tensordot(matrix, one, 1, precision="highest") for one in values])
 
     @property
     def widths(self) -> jax.Array:
-        return jnp.broadcast_to(jnp.asarray(self.width, float), self.parts_shape[:1])
+        """The distinct widths, flat: for each part, each band's."""
+        width = jnp.asarray(self.width, float)
+        return width.ravel() if width.ndim == 2 else jnp.broadcast_to(width, self.parts_shape[:1])
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each plane of `parts`, the place of its width; shaped to broadcast against them."""
+        count, *frames = self.parts_shape[:-2]
+        bands = np.shape(self.width)[1] if np.ndim(self.width) == 2 else 1
+        band = np.frexp(np.arange(*frames or [1]))[1].clip(max=bands - 1)
+        return (bands * np.arange(count)[:, None] + band).reshape(count, *frames, 1, 1)
 
     @property
     def power(self) -> np.ndarray:
         """The filters' summed power spectrum, in FFT order."""
         return bank_power(self.bank, self.event_shape[-2:])
 
-    def responses(self, value: Array) -> jax.Array:
-        """All that the density reads of an image: squares shaped (group, part, row, column)."""
-        return self.bank.squares(jnp.asarray(value).reshape(self.parts_shape))
+    def responses(self, parts: Array) -> jax.Array:
+        """All that the density reads of an image: squares shaped (group, *parts' shape)."""
+        return self.bank.squares(parts)
 
     def squares(self, responses: jax.Array) -> Array:
-        """s, shaped (group, row, column)."""
-        precisions = (self.widths**-2).astype(responses.dtype)
+        """s, shaped like `responses` without their axis of parts."""
+        precisions = (self.widths**-2).astype(responses.dtype)[self.owners]
         return sum(responses[:, part] * precision for part, precision in enumerate(precisions))
 
     def log_prob(self, value: Array) -> jax.Array:
         value = jnp.asarray(value, jnp.result_type(value, 0.0))
         if value.ndim > self.event_dim:
             return jax.vmap(self.log_prob)(value)
-        return self.log_prob_of(self.responses(value))
+        return self.log_prob_of(self.responses(self.parts(value)))
 
     def log_prob_of(self, responses: jax.Array) -> jax.Array:
         energy = total(self.potential.energy(self.squares(responses))) / self.bank.shape[0]
-        return -energy - np.count_nonzero(self.power) * jnp.log(self.widths).sum()
+        counts = np.count_nonzero(self.power) * np.bincount(self.owners.ravel())
+        return -energy - jnp.sum(counts * jnp.log(self.widths))
 
-    def draw_mixing(self, rng_key: jax.Array, value: jax.Array) -> jax.Array:
+    def draw_mixing(self, rng_key: jax.Array, parts: jax.Array) -> jax.Array:
         """λ given an image, shaped like `squares`."""
         draw = partial(self.potential.mixing, rng_key, weight=1 / self.bank.shape[0])
-        return stored(draw, self.squares(self.responses(value))).astype(value.dtype)
+        return stored(draw, self.squares(self.responses(parts))).astype(parts.dtype)
 
     def stencil(self, mixing: jax.Array) -> Stencil:
         """Given λ, each part is Gaussian, and this over its width squared is its precision."""
@@ -140,7 +183,7 @@ class FilterField(Distribution):
 
 @jax.jit
 def _draws(field: FilterField, keys: jax.Array) -> jax.Array:
-    widths, seen = field.widths, field.power > 0
+    widths, seen = field.widths[field.owners], field.power > 0
     longest = max(4, min(field.event_shape[-2:]) // 2)
 
     def sweep(parts: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
@@ -151,10 +194,10 @@ def _draws(field: FilterField, keys: jax.Array) -> jax.Array:
 
     def draw(key: jax.Array) -> jax.Array:
         keys = jax.random.split(key, 1 + _PRIOR_SWEEPS)
-        white = widths[:, None, None] * jax.random.normal(keys[0], field.parts_shape)
+        white = widths * jax.random.normal(keys[0], field.parts_shape)
         parts = filtered(white, np.sqrt(field.bank.shape[0] * seen / (field.power + ~seen)))
         if type(field.potential) is Gaussian:
-            return parts
-        return jax.lax.scan(sweep, parts, keys[1:])[0]
+            return field.site(parts)
+        return field.site(jax.lax.scan(sweep, parts, keys[1:])[0])
 
     return jax.lax.map(draw, keys)
