@@ -12,10 +12,34 @@ from spirals import small_scan
 import sparsescan as ss
 
 KINDS = ["rows", "columns", "coils", "spiral", "fmri", "rf", "iq", "projections", "blurred"]
+# The "mixed" frames are undersampled along different axes, and so are laid out differently.
+SERIES = ["series of coils", "series of rows", "series of rf", "series of spirals", "mixed series"]
+
+
+def series_of(kind):
+    """Each frame has its own mask; those of coils differ in their maps and their noise too."""
+    if kind == "mixed series":
+        return ss.Series([scan_of("rows"), scan_of("columns")])
+    if kind == "series of spirals":
+        scan = scan_of("spiral")
+        return ss.Series([scan, replace(scan, trajectory=0.9 * scan.trajectory[..., ::-1])])
+    rng, frames = np.random.default_rng(4), []
+    for index in range(5 if kind == "series of rf" else 3):
+        (data, maps), mask = complex_normal(rng, (2, 2, 5, 4)), rng.random((5, 4)) < 0.5
+        if kind == "series of rf":
+            frames.append(ss.RFSamples(data[0].real, mask))
+        elif kind == "series of rows":
+            frames.append(ss.KSpace(data[0], [index == 0, 1, 1, 1, index == 1], noise_covariance=1))
+        else:
+            mask[1:4, 1:], noise = True, (1 + index) * np.eye(2)
+            frames.append(ss.KSpace(data, mask, sensitivities=maps / 2, noise_covariance=noise))
+    return ss.Series(frames)
 
 
 @cache
 def scan_of(kind):
+    if kind in SERIES:
+        return series_of(kind)
     rng = np.random.default_rng(3)
     data, maps = complex_normal(rng, (2, 2, 5, 6))
     mask = rng.random((5, 6)) < 0.5

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from sparsescan._pytree import Array
-from sparsescan.linalg.sample_points import lag_table
+from sparsescan.linalg.sample_points import SamplePoints, lag_table
 
 IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -27,12 +27,19 @@ class LagTables(NamedTuple):
     noise: Array
 
     @classmethod
-    def of(cls, field: Array, background: Array, noise: Array, is_complex: bool) -> "LagTables":
-        """From the two autocovariances. A real scan sees the real part of each."""
-        field = (1 + 1j) * field
-        if is_complex:
-            return cls(lag_table(field), lag_table(background), noise / 2)
-        return cls(lag_table(field.real), lag_table(background.real), noise)
+    def of(
+        cls, field: Array, background: Array, noise: Array, is_complex: bool, likeness: Array = 1.0
+    ) -> "LagTables":
+        """From the two autocovariances. A real scan sees the real part of each.
+
+        `likeness` is the field's correlation at each distance in frames. The background has none.
+        """
+        field, background = (
+            lag_table(one if is_complex else one.real) for one in ((1 + 1j) * field, background)
+        )
+        field = jnp.outer(jnp.asarray(likeness), field).ravel()
+        background = jnp.pad(background, (0, len(field) - len(background)))
+        return cls(field, background, noise / (1 + is_complex))
 
     def covariances(self, lags: Array, amplitudes: Array, used: Array) -> jax.Array:
         """`amplitudes` is (real or imaginary, point, matrix), and 0 where a point is unused."""
@@ -60,6 +67,13 @@ class LagTables(NamedTuple):
             totals.noise + jnp.sum(jnp.diagonal(slope).T * used),
         )
         return by_tables, by_amplitudes
+
+
+def lag_places(points: SamplePoints, depth: int, grid: tuple[int, ...], is_complex: bool) -> Array:
+    """Of each pair in `LagTables`. A series' frames, of `depth` rows, lie one below another."""
+    frames, rows = divmod(points.rows, depth)
+    apart = abs(frames[:, None] - frames[None]) * (grid[0] * grid[1] * (3 if is_complex else 1))
+    return points._replace(rows=rows).lag_index(grid) + apart
 
 
 def outer(vectors: Array) -> jax.Array:

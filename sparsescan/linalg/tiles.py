@@ -8,13 +8,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from sparsescan._pytree import Array, pytree
-from sparsescan.linalg.modulated import LagTables, identity, outer, times
+from sparsescan.linalg.modulated import LagTables, identity, lag_places, outer, times
 from sparsescan.linalg.sample_points import SamplePoints, padded_length
 
 _EXACT_LIMIT = 512
 _TILE_SIZE = 32
 _TILES_IN_BATCH = 32
 _STEPS_IN_PASS = 4
+_BAND_DEPTH = 64
 # RF is correlated over more samples in depth than lines across, so tiles are this much taller.
 TILE_ASPECT = 2.5
 
@@ -35,13 +36,19 @@ class Tiles:
     @classmethod
     def of(cls, mask: np.ndarray, is_complex: bool, grid: tuple[int, ...]) -> "Tiles":
         """One tile for a small scan; otherwise tiles that hold equal numbers of samples."""
-        parts, places = 1 + is_complex, np.argwhere(mask)
+        parts, (depth, lines) = 1 + is_complex, mask.shape[-2:]
+        places = np.argwhere(mask.reshape(-1, lines))
         if parts * len(places) <= _EXACT_LIMIT:
             groups, shape = [places], (1, 1, padded_length(parts * len(places)))
         else:
-            groups = _split(places, -(-parts * len(places) // _TILE_SIZE))
+            blocks, spare = _paired_frames(places, mask.shape) if mask.ndim == 3 else ([places], 0)
+            groups = [
+                group
+                for block in blocks
+                for group in _split(block, -(-parts * len(block) // _TILE_SIZE), depth)
+            ]
             groups = [groups[tile] for tile in np.random.default_rng(0).permutation(len(groups))]
-            batches = -(-parts * mask.size // (_TILE_SIZE * _TILES_IN_BATCH))
+            batches = -(-(parts * mask.size + spare * _TILE_SIZE) // (_TILE_SIZE * _TILES_IN_BATCH))
             shape = (batches, _TILES_IN_BATCH, _TILE_SIZE)
         table = np.zeros((4, shape[0] * shape[1], shape[2]), np.int32)
         for tile, group in enumerate(groups):
@@ -51,7 +58,10 @@ class Tiles:
             table[3, tile, :size] = 1
         rows, columns, channels, used = table.reshape(4, *shape).swapaxes(2, 3).copy()
         points = SamplePoints(rows, columns, channels, used > 0)
-        lags = [SamplePoints(*batch).lag_index(grid) for batch in zip(*points, strict=True)]
+        lags = [
+            lag_places(SamplePoints(*batch), depth, grid, is_complex)
+            for batch in zip(*points, strict=True)
+        ]
         return cls(points, np.array(lags, np.int32), np.int32(len(groups)))
 
     def accumulate(self, add: Any, first: Any) -> Any:
@@ -104,14 +114,27 @@ def sweep_steps(covariances: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array
     return swept, record[0].reshape(covariances.shape), record[1].reshape(size, -1)
 
 
-def _split(places: np.ndarray, count: int) -> list[np.ndarray]:
+def _paired_frames(places: np.ndarray, shape: tuple[int, ...]) -> tuple[list[np.ndarray], int]:
+    """Blocks of two frames, and the most that there can be.
+
+    Bands of depth take turns to pair a frame with the one before it and the one after.
+    """
+    frames, rows = np.divmod(places[:, 0], shape[1])
+    count = max(2, shape[1] // _BAND_DEPTH)
+    bands = rows * count // shape[1]
+    labels = (frames + bands % 2 * (shape[0] > 2)) // 2 * count + bands
+    return [places[labels == label] for label in np.unique(labels)], count * (shape[0] // 2 + 1)
+
+
+def _split(places: np.ndarray, count: int, depth: int) -> list[np.ndarray]:
     """Halve across the longer side until there are `count` groups."""
     if count == 1:
         return [places]
-    height, width = np.ptp(places, axis=0)
-    order = np.lexsort(places.T if width * TILE_ASPECT > height else places.T[::-1])
+    spots = np.array([places[:, 0] % depth, places[:, 1]])
+    height, width = np.ptp(spots, axis=1)
+    order = np.lexsort(spots if width * TILE_ASPECT > height else spots[::-1])
     first, second = np.split(places[order], [len(places) * (count // 2) // count])
-    return _split(first, count // 2) + _split(second, count - count // 2)
+    return _split(first, count // 2, depth) + _split(second, count - count // 2, depth)
 
 
 @jax.custom_vjp

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.spatial
 
 from sparsescan._pytree import Array, pytree
-from sparsescan.linalg.modulated import IN_BOUNDS, LagTables
+from sparsescan.linalg.modulated import IN_BOUNDS, LagTables, lag_places
 from sparsescan.linalg.sample_points import SamplePoints
 from sparsescan.linalg.solvers import Map
 from sparsescan.linalg.tiles import TILE_ASPECT, sweep_steps
@@ -20,6 +20,8 @@ from sparsescan.linalg.tiles import TILE_ASPECT, sweep_steps
 _GROUP_SIZE, _NEIGHBOURS, _CANDIDATES = 8, 24, 80
 _MEMBERS = _NEIGHBOURS + _GROUP_SIZE
 _LINES_IN_STRIP = 3
+# The next frame counts as this many lines away.
+_LINES_IN_FRAME = 1.5
 _GROUPS_IN_BATCH, _BATCHES_IN_BLOCK = 32, 8
 
 
@@ -36,11 +38,12 @@ class Neighbourhoods:
 
     @classmethod
     def of(cls, mask: np.ndarray, is_complex: bool) -> Self:
+        mask = mask.reshape(-1, *mask.shape[-2:])
         planes = np.broadcast_to(mask, (1 + is_complex, *mask.shape))
-        parts, rows, columns = np.nonzero(planes)
-        strips = (np.cumsum(mask.any(axis=0)) - 1)[columns] // _LINES_IN_STRIP
-        order = np.lexsort((parts, columns, rows, strips))
-        spots = np.column_stack([rows / TILE_ASPECT, columns])[order]
+        parts, frames, rows, columns = np.nonzero(planes)
+        strips = (np.cumsum(mask.any(axis=1), axis=1) - 1)[frames, columns] // _LINES_IN_STRIP
+        order = np.lexsort((parts, columns, rows, strips, frames))
+        spots = np.column_stack([rows / TILE_ASPECT, columns, frames * _LINES_IN_FRAME])[order]
         own = np.arange(-(-len(order) // _GROUP_SIZE) * _GROUP_SIZE).reshape(-1, _GROUP_SIZE)
         centres = spots[np.minimum(own, len(order) - 1)].mean(axis=1)
         near = scipy.spatial.KDTree(spots).query(centres, _CANDIDATES)[1]
@@ -63,14 +66,14 @@ class Neighbourhoods:
     ) -> Map:
         """WᵀW, for the covariance that `tables` give with this complex image of amplitudes."""
         places, size = jnp.asarray(self.places), parts * amplitude.size
+        depth, amplitude = amplitude.shape[-2], amplitude.reshape(-1, amplitude.shape[-1])
 
         def whitener(members: jax.Array) -> jax.Array:
             part, row, column = jnp.unravel_index(members.T, (parts, *amplitude.shape))
             points = SamplePoints(row, column, part, size > members.T)
             own = points.used * jnp.asarray(amplitude)[row, column]
-            covariances = tables.covariances(
-                points.lag_index(grid), jnp.stack([own.real, own.imag]), points.used
-            )
+            lags = lag_places(points, depth, grid, parts == 2)
+            covariances = tables.covariances(lags, jnp.stack([own.real, own.imag]), points.used)
             rows, pivots = sweep_steps(covariances)[1:]
             steps = np.arange(_NEIGHBOURS, _MEMBERS)[:, None, None]
             member = np.arange(_MEMBERS)[:, None]

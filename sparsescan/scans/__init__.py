@@ -13,8 +13,8 @@ from sparsescan.scans.patterns import (
 from sparsescan.scans.rf import RFProjections, RFSamples, b_mode, envelope
 from sparsescan.scans.series import Series
 from sparsescan.scans.simulate.fmri import simulate_fmri
-from sparsescan.scans.simulate.mri import simulate_head
-from sparsescan.scans.simulate.rf import simulate_vessel
+from sparsescan.scans.simulate.mri import simulate_dynamic_head, simulate_head
+from sparsescan.scans.simulate.rf import simulate_vessel, simulate_vessel_series
 from sparsescan.scans.trajectories import spiral_trajectory
 
 __all__ = [
@@ -27,9 +27,11 @@ __all__ = [
     "b_mode",
     "envelope",
     "projection_matrix",
+    "simulate_dynamic_head",
     "simulate_fmri",
     "simulate_head",
     "simulate_vessel",
+    "simulate_vessel_series",
     "skipped_lines",
     "spiral_trajectory",
     "uniform_samples",

@@ -11,6 +11,7 @@ from sparsescan.errors import InputError, whole_number
 from sparsescan.operators.frames import Framewise
 from sparsescan.operators.site import SiteOperator, uneven
 from sparsescan.scans.base import Scan, root_mean_square
+from sparsescan.scans.calibration.echoes import Echoes
 from sparsescan.scans.kspace import KSpace
 from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.pooling import with_shared_maps
@@ -171,6 +172,12 @@ class Series(Scan):
             _notes=tuple(dict.fromkeys(note for one in own for note in one._notes)),
         )
 
+    def echoes(self) -> Echoes:
+        """For ultrasound."""
+        data, live, offsets, notes = zip(*self._each(lambda frame: frame.echoes()), strict=True)
+        unique = tuple(dict.fromkeys(note for own in notes for note in own))
+        return Echoes(np.array(data), np.array(live), np.array(offsets), unique)
+
     def direct_image(self) -> np.ndarray:
         return self._sharing()._stacked("direct_image")
 
@@ -249,7 +256,7 @@ def first_frame(scan: Scan) -> Scan:
     return scan[0] if isinstance(scan, Series) else scan
 
 
-def _stacked_fields(values: list, axes: int = 2) -> np.ndarray:
+def _stacked_fields(values: Iterable, axes: int = 2) -> np.ndarray:
     """Arrays that broadcast against a frame, as one that does against the series."""
     return np.array(np.broadcast_arrays(*values, np.ones((1,) * axes))[:-1])
 

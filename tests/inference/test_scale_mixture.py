@@ -12,7 +12,7 @@ import scipy.linalg
 from helpers import assert_mean_matches
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Gibbs
-from problems import KINDS, convolution_matrix, operator_matrix, problem_of, real_values
+from problems import KINDS, SERIES, convolution_matrix, operator_matrix, problem_of, real_values
 
 import sparsescan as ss
 from sparsescan.inference import ScaleMixtureGibbs
@@ -30,21 +30,41 @@ def quick_only(cases, quick):
 
 
 def random_bank(kind):
-    rng = np.random.default_rng(KINDS.index(kind))
+    rng = np.random.default_rng((KINDS + SERIES).index(kind))
     return rng.normal(size=(*rng.integers(1, 4, 2), *rng.integers(2, 4, 2))) / 2
+
+
+def widths_of(problem):
+    """For a series of three frames or more, the last band holds several components."""
+    if len(problem.shape) < 4:
+        return WIDTHS[: len(problem.shape) - 1]
+    return np.outer(WIDTHS[: problem.shape[0]], [1, 0.5, 0.3][: 2 + (problem.shape[1] > 3)])
+
+
+def across_frames(widths, shape):
+    """The prior precision between the planes of a site, from the cosines written out."""
+    if len(shape) < 4:
+        return np.diag(widths**-2.0)
+    frames = np.arange(shape[1])
+    waves = np.cos(np.pi * np.outer(frames, frames + 0.5) / shape[1])
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    bands = np.minimum([0, 1, 2, 2, 3][: shape[1]], widths.shape[1] - 1)
+    return scipy.linalg.block_diag(*(waves.T / own[bands] ** 2 @ waves for own in widths))
 
 
 @pytest.mark.parametrize(
     ("kind", "potential"),
     quick_only(
         [(kind, potentials.Gaussian) for kind in KINDS]
-        + [(kind, GlidingGaussian) for kind in ("rows", "columns", "coils", "rf", "iq")],
-        [("rows", GlidingGaussian), ("spiral", potentials.Gaussian)],
+        + [(kind, GlidingGaussian) for kind in ("rows", "columns", "coils", "rf", "iq")]
+        + [(kind, GlidingGaussian) for kind in SERIES[:3]]
+        + [(kind, potentials.Gaussian) for kind in SERIES[3:]],
+        [("series of rows", GlidingGaussian), ("spiral", potentials.Gaussian)],
     ),
 )
 def test_a_gaussian_field_has_its_dense_posterior(kind, potential, double_precision):
     problem, taps = problem_of(kind), random_bank(kind)
-    widths = WIDTHS[: len(problem.shape) - 1]
+    widths = widths_of(problem)
 
     def model():
         image = numpyro.sample("image", FilterField(problem.shape, taps, potential(), widths))
@@ -52,7 +72,7 @@ def test_a_gaussian_field_has_its_dense_posterior(kind, potential, double_precis
 
     responses = np.vstack([convolution_matrix(f, problem.shape[-2:]) for g in taps for f in g])
     prior, matrix = responses.T @ responses / len(taps), operator_matrix(problem)
-    precision = matrix.T @ matrix / 0.2 + scipy.linalg.block_diag(*(prior / a**2 for a in widths))
+    precision = matrix.T @ matrix / 0.2 + np.kron(across_frames(widths, problem.shape), prior)
     source = matrix.T @ real_values(problem.data, problem.operator.measured) / 0.2
     run = MCMC(ScaleMixtureGibbs(model), num_warmup=50, num_samples=8000, progress_bar=False)
     run.run(jax.random.PRNGKey(0), extra_fields=["solve_failed"])
@@ -77,7 +97,8 @@ POTENTIALS = {
     ("kind", "name", "with_nuts"),
     quick_only(
         [(kind, name, False) for kind in KINDS if kind != "columns" for name in POTENTIALS]
-        + [("coils", "laplace", True)],
+        + [("coils", "laplace", True)]
+        + [("series of coils", "lorentzian", False), ("series of rf", "laplace", False)],
         [("rows", "lorentzian", False), ("projections", "laplace", False)],
     ),
 )
@@ -91,10 +112,11 @@ def test_the_chain_keeps_the_joint_distribution(kind, name, with_nuts, double_pr
     taps = np.concatenate(
         [filters.dct(2), np.pad(np.ones((1, 1, 1, 1)), [(0, 0)] * 2 + [(0, 1)] * 2)]
     )
-    centres = np.log([*WIDTHS[: len(problem.shape) - 1] / 2, 1.0])
+    medians = widths_of(problem) / 2
+    centres = np.log(np.append(medians, 1.0))
 
     def model(data):
-        widths = numpyro.sample("widths", dist.LogNormal(centres[:-1], 0.3).to_event(1))
+        widths = numpyro.sample("widths", dist.LogNormal(np.log(medians), 0.3))
         noise = numpyro.sample("noise", dist.LogNormal(centres[-1], 0.3))
         image = numpyro.sample("image", FilterField(problem.shape, taps, potential, widths))
         return numpyro.sample("samples", Measurements(problem.operator, image, noise), obs=data)
@@ -116,7 +138,9 @@ def test_the_chain_keeps_the_joint_distribution(kind, name, with_nuts, double_pr
             given = {"_gibbs_sites": {"image": image}}
             fresh = tuple(kernel.refresh(own, (data,), given) for (kernel, _), own in blocks)
             state = state._replace(block_states=fresh)
-        return chain.sample(state, (data,), {}), jnp.hstack([scores, scores**2 - 1, virial - 1])
+        return chain.sample(state, (data,), {}), jnp.hstack(
+            [scores, scores**2 - 1, virial.ravel() - 1]
+        )
 
     statistics = jax.lax.scan(step, first, jax.random.split(jax.random.PRNGKey(1), 12_000))[1]
     assert_mean_matches(np.asarray(statistics)[None, 500:], 0)

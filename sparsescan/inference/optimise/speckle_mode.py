@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
+import scipy.signal
 
 from sparsescan._compiling import jit_for_few_calls
 from sparsescan.inference.kernels.nuts import unconstrained
@@ -14,18 +16,17 @@ from sparsescan.models.distributions.speckle_views import MaskedSpeckle
 from sparsescan.models.distributions.texture import Bases, Basis, spline
 from sparsescan.models.hyperparameters import inside_support, is_inferred
 from sparsescan.models.speckle import SpeckleDensity
-from sparsescan.scans.rf import RFProjections, RFSamples
+from sparsescan.scans.base import Scan
 
 _TOLERANCE = 0.05
 # Enough to find the band. The search then starts again, scaled for a spectrum of that shape.
 _FIRST_ITERATIONS = 15
 # On a large frame that first search reads only this many tiles, and so can afford to go further.
 _FIRST_TILES, _SAMPLED_ITERATIONS = 1024, 50
+_TURN_SMOOTHING = 64  # samples
 
 
-def speckle_mode(
-    density: SpeckleDensity, scan: RFSamples | RFProjections, seed: int, max_iterations: int
-) -> Mode:
+def speckle_mode(density: SpeckleDensity, scan: Scan, seed: int, max_iterations: int) -> Mode:
     bases, settings = jax.device_get((density.bases, density.settings))
     view, rng = density.view, np.random.default_rng(seed)
     count = float(scan.measured.sum() * (1 + view.is_complex))
@@ -35,6 +36,7 @@ def speckle_mode(
         ("signal_variance", 1.0, 0.5),
         ("noise_variance", 1e-3 * getattr(scan, "gain", 1.0) ** 2, 0.005),
         ("background_variance", 1e-2, 0.025),
+        ("frame_correlation", 0.5, 0.02),
     ):
         if is_inferred(setting := settings.get(name)):
             centres[name] = unconstrained(setting, inside_support(setting, guess, rng))
@@ -48,6 +50,13 @@ def speckle_mode(
         if basis is not None:
             centres[name] = np.zeros([axis.shape[1] for axis in basis])
             information[name] = np.eye(centres[name].size) + share * count * gram_of(basis)
+    if bases.turn is not None:
+        centres["turn_weights"] = turns = _first_turns(np.asarray(density.data), bases.turn)
+        even = np.ones([len(axis) for axis in bases.turn])
+        gram = _centred_gram(bases.turn, even, np.zeros(turns[0].size)) * scan.share / 4
+        information["turn_weights"] = np.eye(turns.size) + np.kron(
+            np.eye(len(turns)), count / len(turns) * gram
+        )
     part, first_limit = density, min(_FIRST_ITERATIONS, max_iterations // 2 + 1)
     if isinstance(view, MaskedSpeckle) and int(view.tiles.count) > 2 * _FIRST_TILES:
         tiles = replace(view.tiles, count=np.int32(_FIRST_TILES))
@@ -65,6 +74,19 @@ def speckle_mode(
     if part is not density:  # the sample's densities are on another scale
         return mode
     return mode._replace(log_densities=np.append(rough.log_densities, mode.log_densities))
+
+
+def _first_turns(frames: np.ndarray, basis: Basis) -> np.ndarray:
+    """From the zero-filled frames' overlap at each depth. A search from 0 could wind either way."""
+    if not np.iscomplexobj(frames):
+        frames = scipy.signal.hilbert(frames, axis=1)
+    overlaps = (frames[1:] * frames[:-1].conj()).sum(axis=2)
+    turns = np.unwrap(np.angle(scipy.ndimage.gaussian_filter1d(overlaps, _TURN_SMOOTHING)))
+    turns -= 2 * np.pi * np.round(turns.mean(axis=1, keepdims=True) / (2 * np.pi))
+    down, across = (
+        np.linalg.solve(b.T @ b + 1e-3 * len(b) * np.eye(b.shape[1]), b.T) for b in basis
+    )
+    return (turns @ down.T)[..., None] * across.sum(axis=1)
 
 
 def _spectrum_at(bases: Bases, is_complex: bool, weights: jax.Array) -> jax.Array:

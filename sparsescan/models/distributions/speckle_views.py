@@ -38,7 +38,7 @@ class MaskedSpeckle:
     @property
     def white_shape(self) -> tuple[int, ...]:
         """Two planes for the field, and the rest for the background."""
-        return 3 + self.is_complex, *self.field_shape
+        return 3 + self.is_complex, *self.mask.shape[:-2], *self.field_shape
 
     def measure(self, image: jax.Array) -> tuple[jax.Array, Array]:
         """An image's measurements, and which of them count."""
@@ -47,14 +47,15 @@ class MaskedSpeckle:
     def colour(self, texture: Texture, white: jax.Array) -> jax.Array:
         """The image that standard normal values of `white_shape` give."""
         assert texture.background is not None
-        rows, columns = self.live.shape
+        rows, columns = self.live.shape[-2:]
         field, background = jax.lax.complex(white[0], white[1]), white[2]
         if self.is_complex:
             field, background = field / 2**0.5, jax.lax.complex(white[2], white[3]) / 2**0.5
         # One root of the product would have no gradient where a side is 0.
         field = self._filtered(field, self._sides() ** 0.5 * jnp.sqrt(texture.spectrum))
-        background = _axially_filtered(background[:, :columns], jnp.sqrt(texture.background))
-        return self._seen(texture.amplitude() * field + background[:rows])
+        field = texture.mixed(field, root=True)
+        background = _axially_filtered(background[..., :columns], jnp.sqrt(texture.background))
+        return self._seen(texture.amplitude() * field + background[..., :rows, :])
 
     def image_covariance(self, texture: Texture) -> Callable[[jax.Array], jax.Array]:
         """Multiplies an image by the prior covariance."""
@@ -62,9 +63,9 @@ class MaskedSpeckle:
 
         def multiply(image: jax.Array) -> jax.Array:
             assert texture.background is not None
-            field = amplitude * self._filtered(amplitude.conj() * image, spectrum)
+            field = amplitude * texture.mixed(self._filtered(amplitude.conj() * image, spectrum))
             background = _axially_filtered(self.live * image, texture.background)
-            return self._seen(field + background[: len(image)])
+            return self._seen(field + background[..., : image.shape[-2], :])
 
         return multiply
 
@@ -76,14 +77,17 @@ class MaskedSpeckle:
             jnp.pad(along_line, [(0, 0), (0, self.field_shape[1] - 1)]),
             texture.noise_variance,
             self.is_complex,
+            texture.likeness(),
         )
 
     def log_density(self, data: Array, texture: Texture) -> jax.Array:
-        points = self.tiles.points
-        amplitudes = points.used * texture.amplitude()[points.rows, points.columns]
+        points, lines = self.tiles.points, data.shape[-1]
+        amplitudes = (
+            points.used * texture.amplitude().reshape(-1, lines)[points.rows, points.columns]
+        )
         return tiled_log_density(
             self.tiles,
-            points.take(data),
+            points.take(data.reshape(-1, lines)),
             self.lag_tables(texture),
             jnp.stack([amplitudes.real, amplitudes.imag]),
         )
@@ -97,9 +101,9 @@ class MaskedSpeckle:
 
     def _filtered(self, field: jax.Array, gains: jax.Array) -> jax.Array:
         """Filter on the padded grid, and crop."""
-        rows, columns = self.live.shape
-        padded = jnp.pad(field, [(0, gap) for gap in np.subtract(self.field_shape, field.shape)])
-        return filtered(padded, gains)[:rows, :columns]
+        rows, columns = self.live.shape[-2:]
+        gaps = np.subtract(self.white_shape[1:], field.shape)
+        return filtered(jnp.pad(field, [(0, gap) for gap in gaps]), gains)[..., :rows, :columns]
 
     def _seen(self, image: jax.Array) -> jax.Array:
         return self.live * (image if self.is_complex else image.real)
@@ -151,6 +155,6 @@ def _axially_filtered(image: jax.Array, gains: jax.Array) -> jax.Array:
     """Filter each line, padded to the length of a column of gains, even if the image is real."""
     length = len(gains)
     if jnp.iscomplexobj(image):
-        return jnp.fft.ifft(gains * jnp.fft.fft(image, length, axis=0), axis=0)
-    half = gains[: length // 2 + 1] * jnp.fft.rfft(image, length, axis=0)
-    return jnp.fft.irfft(half, length, axis=0)
+        return jnp.fft.ifft(gains * jnp.fft.fft(image, length, axis=-2), axis=-2)
+    half = gains[: length // 2 + 1] * jnp.fft.rfft(image, length, axis=-2)
+    return jnp.fft.irfft(half, length, axis=-2)

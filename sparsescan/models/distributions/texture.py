@@ -18,7 +18,8 @@ Basis: TypeAlias = tuple[Array, Array]
 class Texture(NamedTuple):
     """Spectra are in FFT order. The field's has mean 1, and the background's mean is its variance.
 
-    The background's is a single column, because its lines are independent.
+    The background's is a single column, because its lines are independent. In a series, `turns`
+    is each frame's phase beside the first's, and `correlation` that of neighbouring frames' fields.
     """
 
     spectrum: jax.Array
@@ -26,11 +27,26 @@ class Texture(NamedTuple):
     noise_variance: jax.Array
     phase: jax.Array | None
     background: jax.Array | None
+    turns: jax.Array | None = None
+    correlation: Array = None
 
     def amplitude(self) -> jax.Array:
-        if self.phase is None:
-            return self.envelope + 0j
-        return self.envelope * jnp.exp(1j * self.phase)
+        phase = sum(one for one in (self.phase, self.turns) if one is not None)
+        return self.envelope * jnp.exp(1j * phase)
+
+    def likeness(self) -> Array:
+        """The field's correlation at each distance in frames."""
+        return 1.0 if self.turns is None else self.correlation ** np.arange(len(self.turns))
+
+    def mixed(self, fields: jax.Array, *, root: bool = False) -> jax.Array:
+        """Multiplied by the frames' correlation matrix, or by its Cholesky factor."""
+        if self.turns is None:
+            return fields
+        frames = np.arange(len(fields))
+        matrix = self.likeness()[abs(frames[:, None] - frames)]
+        if root:
+            matrix = jnp.tril(matrix) * jnp.where(frames, jnp.sqrt(1 - self.correlation**2), 1)
+        return jax.lax.complex(*(jnp.tensordot(matrix, x, 1) for x in (fields.real, fields.imag)))
 
     def maps(self) -> dict[str, jax.Array]:
         maps = {
@@ -53,6 +69,7 @@ class Bases:
     floor: Array
     phase: Basis | None = None
     background: Basis | None = None
+    turn: Basis | None = None
 
     def power(self, logs: jax.Array, is_complex: bool) -> jax.Array:
         """A spectrum of mean 1, from its logarithm."""
@@ -79,6 +96,13 @@ def smooth(name: str, basis: Basis) -> jax.Array:
     """Inside a numpyro model: a smooth random function of mean 0, whose weights are a site."""
     shape = basis[0].shape[1], basis[1].shape[1]
     return spline(basis, numpyro.sample(name, dist.Normal().expand(shape).to_event(2)))
+
+
+def drifting(name: str, basis: Basis, frames: int) -> jax.Array:
+    """Inside a numpyro model: images that start at 0, and change by a smooth function a frame."""
+    shape = frames - 1, basis[0].shape[1], basis[1].shape[1]
+    weights = numpyro.sample(name, dist.Normal().expand(shape).to_event(3))
+    return basis[0] @ jnp.cumulative_sum(weights, axis=0, include_initial=True) @ basis[1].T
 
 
 def levelled(phase: jax.Array) -> jax.Array:

@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.signal
 
-from sparsescan.errors import InputError, whole_number
+from sparsescan.errors import InputError, fraction, whole_number
 from sparsescan.scans.rf import RFSamples
+from sparsescan.scans.series import Series
 
 _PULSE_CYCLES = 0.7  # standard deviation of the pulse's envelope, in periods
 _BEAM_LINES = 2.5  # standard deviation of the beam, in lines
@@ -45,3 +46,20 @@ def simulate_vessel(
     rf = scipy.signal.fftconvolve(tissue, np.outer(pulse, beam), mode="same")
     note = f"Simulated: {scatterers:,} point scatterers round a vessel, and a Gaussian pulse."
     return RFSamples(rf + noise * rf.std() * rng.standard_normal(shape), notes=(note,))
+
+
+def simulate_vessel_series(
+    depth: int = 256, lines: int = 128, frames: int = 8, *, correlation: float = 0.9, seed: int = 0
+) -> Series:
+    """Frames of `simulate_vessel` whose speckle, and noise, change slowly.
+
+    Each keeps `correlation` times the one before, and new scatterers make up its power.
+    """
+    kept = fraction("correlation", correlation)
+    scans: list[RFSamples] = []
+    seeds = np.random.default_rng(whole_number("seed", seed, 0))
+    for own in seeds.integers(2**31, size=whole_number("frames", frames, 2)):
+        new = simulate_vessel(depth, lines, seed=own)
+        data = kept * scans[-1].data + np.sqrt(1 - kept**2) * new.data if scans else new.data
+        scans.append(new._changed(data=data))
+    return Series(scans, notes=(f"Neighbouring frames correlate by {kept:g}.",))
