@@ -23,7 +23,7 @@ def joint(series):
 
 def test_the_frames_are_found_alike_and_help_each_other(series, joint, head_fit):
     posterior = joint.idata["posterior"]
-    assert (posterior["width_change"][:, :, 0] < posterior["width_real"] / 4).all()
+    assert (posterior["change_real"] < posterior["width_real"] / 4).all()
     assert joint.mmse.shape == joint.predict().shape == (FRAMES, SIZE, SIZE)
     assert joint.idata["image_summary/sd"].dims == ("frame", "row", "column")
     assert joint.error() < ss.fit(series[0], progress=False).error()
@@ -49,7 +49,9 @@ def test_it_is_saved_loaded_and_extended(joint, tmp_path):
 
 
 def test_the_prior_gives_a_series_with_the_same_masks(series):
-    simulated, image = ss.models.TotalVariation(0.1, 0.1, width_change=0.001).simulate(series)
+    simulated, image = ss.models.TotalVariation(
+        0.1, 0.1, change_real=1e-3, change_imag=1e-3
+    ).simulate(series)
     assert image.shape == series.image_shape
     np.testing.assert_array_equal(simulated.measured, series.measured)
     assert np.abs(image).std(axis=0).mean() < 0.2 * np.abs(image).mean()
@@ -63,7 +65,7 @@ def test_a_series_past_the_limit_is_refused_with_the_way_out(series, monkeypatch
 
 def test_settings_for_a_series_are_refused_elsewhere(head):
     with pytest.raises(ss.InputError, match="for a Series"):
-        ss.fit(head, ss.models.Lorentzian(width_change=1.0))
+        ss.fit(head, ss.models.Lorentzian(change_real=1.0))
     with pytest.raises(ss.InputError, match="for a Series"):
         ss.fit(ss.scans.simulate_vessel(32, 8), ss.models.Speckle(frame_correlation=0.5))
 

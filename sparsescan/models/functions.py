@@ -14,12 +14,13 @@ from sparsescan.errors import InputError
 from sparsescan.models.base import BoundModel, Density, Model
 from sparsescan.models.digests import digest
 from sparsescan.models.distributions.measurements import Measurements
+from sparsescan.models.hyperparameters import Setting
 from sparsescan.scans.base import Scan
 from sparsescan.scans.problem import Problem
 from sparsescan.scans.series import Series, first_frame
 
-#: Gives a hyperparameter's value from its name, default and shape; see `Density.hyperparameter`.
-Declare = Callable[..., jax.Array]
+#: Gives a hyperparameter's value from its name and its default; see `Density.hyperparameter`.
+Declare = Callable[[str, Setting], jax.Array]
 
 
 @pytree

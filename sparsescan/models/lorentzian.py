@@ -10,11 +10,17 @@ import numpyro.distributions as dist
 
 from sparsescan.errors import InputError, check_number
 from sparsescan.models import filters, potentials
-from sparsescan.models.distributions.filter_field import FilterField, checked_filters, num_bands
+from sparsescan.models.base import BoundModel
+from sparsescan.models.distributions.filter_field import FilterField, checked_filters
 from sparsescan.models.distributions.measurements import Measurements
 from sparsescan.models.functions import Declare, ProblemModel
 from sparsescan.models.hyperparameters import Hyperparameter, declared
 from sparsescan.scans.problem import Problem
+
+_USUAL = np.log(0.05)
+# In noise standard deviations. Most of a series is still, and would take the widths of its changes
+# far below this. A small lesion's change would then be smeared away, and the chains would crawl.
+_LEAST_CHANGE = 0.4
 
 
 @dataclass(frozen=True)
@@ -23,14 +29,19 @@ class _EdgePrior(ProblemModel):
     width_imag: Hyperparameter = declared("aᵢ", 1)
     noise_variance: Hyperparameter = declared("σ²", 2)
     _: KW_ONLY
-    width_change: Hyperparameter = declared("c", 1)
+    change_real: Hyperparameter = declared("cᵣ", 1)
+    change_imag: Hyperparameter = declared("cᵢ", 1)
 
     def _hierarchy(self, problem: Problem, hyperparameter: Declare) -> None:
-        names, vague = ("width_real", "width_imag"), dist.LogNormal(np.log(0.05), 2.0)
-        widths = jnp.stack([hyperparameter(name, vague) for name in names[: problem._num_parts]])
-        if (bands := num_bands(problem.shape)) > 1:  # a series
-            changes = hyperparameter("width_change", vague, (len(widths), bands - 1))
-            widths = jnp.column_stack([widths, changes])
+        parts = ("real", "imag")[: problem._num_parts]
+        widths = jnp.stack(
+            [hyperparameter(f"width_{p}", dist.LogNormal(_USUAL, 2.0)) for p in parts]
+        )
+        if len(problem.shape) == 4:  # a series: as in a random walk, finer levels change less
+            changes = [hyperparameter(f"change_{p}", dist.LogNormal(_USUAL, 1.0)) for p in parts]
+            levels = 0.5 ** np.arange(np.ceil(np.log2(problem.shape[1])))
+            least = _LEAST_CHANGE * jnp.sqrt(problem.noise_variance)
+            widths = jnp.column_stack([widths, least + jnp.outer(jnp.stack(changes), levels)])
         noise = problem.noise_variance
         if problem._tells_noise:  # otherwise it would drift to zero
             noise = dist.LogNormal(jnp.log(noise), 1.0)
@@ -38,16 +49,21 @@ class _EdgePrior(ProblemModel):
         image = numpyro.sample("image", FilterField(problem.shape, *self._field(), widths))
         numpyro.sample("samples", Measurements(problem.operator, image, noise), obs=problem.data)
 
+    def describe(self, bound: BoundModel) -> list[str]:
+        series = f"Haar's level l ≥ 1 across the frames has the width {_LEAST_CHANGE} σ + 2c / 2^l"
+        return [series] * ("change_real" in bound.model.settings) + super().describe(bound)
+
     def _field(self) -> tuple[Any, potentials.Potential]:
         """The filters and the potential."""
         raise NotImplementedError
 
     def _problem(self, scan: Any) -> Problem:
         problem = scan.problem()
-        if self.width_imag is not None and problem._num_parts == 1:
-            raise InputError("width_imag is for complex images, and this scan's is real")
-        if self.width_change is not None and len(problem.shape) < 4:
-            raise InputError("width_change is for a Series, and this scan is a single image")
+        for name in (name for name in self._declared if getattr(self, name) is not None):
+            if name.endswith("imag") and problem._num_parts == 1:
+                raise InputError(f"{name} is for complex images, and this scan's is real")
+            if name.startswith("change") and len(problem.shape) < 4:
+                raise InputError(f"{name} is for a Series, and this scan is a single image")
         return problem
 
 
@@ -62,8 +78,10 @@ class Lorentzian(_EdgePrior):
             samples a pixel or more. Otherwise it is fixed at the scan's estimate.
         exponent: p, above 1. Smaller values keep edges sharper. Left out: 1.5, and 1.2 with
             `filters`.
-        width_change: For a `Series`, c: the widths of the changes between frames, for each part
-            and each of `FilterField`'s bands but the first. Small ones make the frames alike.
+        change_real: For a `Series`, cᵣ: the same as aᵣ, for the difference between its halves.
+            Each finer level of `FilterField` has half as much, and all have 0.4 σ more. A small
+            value makes the frames alike.
+        change_imag: cᵢ, the same for the imaginary part.
         filters: An array (group, filter, rows, columns). Left out: `filters.gradient()`.
     """
 

@@ -19,6 +19,14 @@ from sparsescan.inference import ScaleMixtureGibbs
 from sparsescan.models import FilterField, Measurements, filters, potentials
 
 WIDTHS = np.array([0.9, 0.4])
+HAAR = {
+    2: ([[1, 1], [1, -1]], [0, 1]),
+    3: ([[1, 1, 1], [1, 1, -2], [1, -1, 0]], [0, 1, 2]),
+    5: (
+        [[1] * 5, [2, 2, 2, -3, -3], [1, 1, -2, 0, 0], [0, 0, 0, 1, -1], [1, -1, 0, 0, 0]],
+        [0, 1, 2, 3, 3],
+    ),
+}
 
 
 class GlidingGaussian(potentials.Gaussian):
@@ -35,21 +43,20 @@ def random_bank(kind):
 
 
 def widths_of(problem):
-    """For a series of three frames or more, the last band holds several components."""
+    """For a series of three frames or more, the last width serves several components."""
     if len(problem.shape) < 4:
         return WIDTHS[: len(problem.shape) - 1]
     return np.outer(WIDTHS[: problem.shape[0]], [1, 0.5, 0.3][: 2 + (problem.shape[1] > 3)])
 
 
 def across_frames(widths, shape):
-    """The prior precision between the planes of a site, from the cosines written out."""
+    """The prior precision between the planes of a site."""
     if len(shape) < 4:
         return np.diag(widths**-2.0)
-    frames = np.arange(shape[1])
-    waves = np.cos(np.pi * np.outer(frames, frames + 0.5) / shape[1])
-    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-    bands = np.minimum([0, 1, 2, 2, 3][: shape[1]], widths.shape[1] - 1)
-    return scipy.linalg.block_diag(*(waves.T / own[bands] ** 2 @ waves for own in widths))
+    waves, levels = HAAR[shape[1]]
+    waves = waves / np.linalg.norm(waves, axis=1, keepdims=True)
+    levels = np.minimum(levels, widths.shape[1] - 1)
+    return scipy.linalg.block_diag(*(waves.T / own[levels] ** 2 @ waves for own in widths))
 
 
 @pytest.mark.parametrize(

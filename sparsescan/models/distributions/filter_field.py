@@ -1,11 +1,10 @@
 """A prior on an image through the responses of small filters."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
@@ -41,9 +40,20 @@ def checked_filters(filters: ArrayLike) -> np.ndarray:
     return taps
 
 
-def num_bands(shape: tuple[int, ...]) -> int:
-    """How many widths each part of a site of this shape can have."""
-    return 1 + int(shape[1] - 1).bit_length() if len(shape) == 4 else 1
+@lru_cache(maxsize=8)
+def _haar(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal (component, frame) rows, and their levels: the mean, and then ever finer halves.
+
+    A sudden change touches few of them. Cosines would spread it thinly over all, and lose it.
+    """
+    frames = np.arange(count)
+    rows, levels, blocks = [np.ones(count)], [0], [frames] * (count > 1)
+    for block in blocks:
+        early, late = halves = np.array_split(block, 2)
+        rows.append(np.isin(frames, early) / len(early) - np.isin(frames, late) / len(late))
+        levels.append(1 + (count - 1).bit_length() - (len(block) - 1).bit_length())
+        blocks += [half for half in halves if len(half) > 1]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True), np.array(levels)
 
 
 class FilterField(Distribution):
@@ -55,16 +65,17 @@ class FilterField(Distribution):
     `sample` pins them at zero. It is exact for a `Gaussian` potential, and otherwise is the end of
     a Gibbs chain of 100 sweeps.
 
-    For a series, each component of an orthonormal cosine transform across the frames is such a
-    field. Small widths for the later components make the frames alike.
+    For a series, each component of an orthonormal Haar transform across the frames is such a
+    field. Small widths for its differences make the frames alike.
 
     Args:
         shape: As a rule `problem.shape`: (rows, columns), (parts, rows, columns), or for a series
             (parts, frames, rows, columns).
         filters: An array (group, filter, rows, columns), such as `filters.gradient()`.
         potential: φ, such as `potentials.Laplace()`.
-        width: a: one number, or one for each part. For a series it may be (parts, bands), where
-            the bands are the components 0, 1, 2 to 3, 4 to 7 and so on, and the last has the rest.
+        width: a: one number, or one for each part. For a series it may be (parts, levels): for
+            the mean, the difference between the series' halves, those between their halves, and so
+            on, down to neighbouring frames at level ⌈log₂ frames⌉. The last serves any finer ones.
     """
 
     pytree_data_fields = ("width",)
@@ -86,12 +97,12 @@ class FilterField(Distribution):
             raise InputError("width must be a value: pass numpyro.sample('width', prior)")
         self.bank, self.potential = FilterBank.of(checked_filters(filters)), potential
         self.width = jnp.asarray(width) if isinstance(width, list | tuple) else width
-        bands = range(1, num_bands(shape) + 1) if len(shape) == 4 else ()
-        allowed = (), (1,), tuple(shape[:-2][:1]), *((shape[0], count) for count in bands)
+        levels = range(1, _haar(shape[1])[1].max() + 2) if len(shape) == 4 else range(0)
+        allowed = (), (1,), tuple(shape[:-2][:1]), *((shape[0], count) for count in levels)
         if np.shape(self.width) not in allowed:
-            banded = f" and up to {num_bands(shape)} bands" if bands else ""
+            finer = f" and up to {len(levels)} levels" if levels else ""
             raise InputError(
-                f"width must be one number, or one for each part{banded} of an image of shape "
+                f"width must be one number, or one for each part{finer} of an image of shape "
                 f"{shape}, not an array of shape {np.shape(self.width)}"
             )
         if not isinstance(self.width, jax.core.Tracer) and not np.all(np.asarray(self.width) > 0):
@@ -117,13 +128,13 @@ class FilterField(Distribution):
     def _across(self, values: Array, is_inverse: bool) -> jax.Array:
         if self.event_dim == 3:
             return jnp.asarray(values)
-        waves = scipy.fft.dct(np.eye(self.event_shape[1]), norm="ortho", axis=0)
+        waves = _haar(self.event_shape[1])[0]
         matrix = jnp.asarray(waves.T if is_inverse else waves, values.dtype)
         return jnp.stack([jnp.tensordot(matrix, one, 1, precision="highest") for one in values])
 
     @property
     def widths(self) -> jax.Array:
-        """The distinct widths, flat: for each part, each band's."""
+        """The distinct widths, flat: for each part, each level's."""
         width = jnp.asarray(self.width, float)
         return width.ravel() if width.ndim == 2 else jnp.broadcast_to(width, self.parts_shape[:1])
 
@@ -131,9 +142,9 @@ class FilterField(Distribution):
     def owners(self) -> np.ndarray:
         """For each plane of `parts`, the place of its width; shaped to broadcast against them."""
         count, *frames = self.parts_shape[:-2]
-        bands = np.shape(self.width)[1] if np.ndim(self.width) == 2 else 1
-        band = np.frexp(np.arange(*frames or [1]))[1].clip(max=bands - 1)
-        return (bands * np.arange(count)[:, None] + band).reshape(count, *frames, 1, 1)
+        each = np.shape(self.width)[1] if np.ndim(self.width) == 2 else 1
+        levels = _haar(*frames or [1])[1].clip(max=each - 1)
+        return (each * np.arange(count)[:, None] + levels).reshape(count, *frames, 1, 1)
 
     @property
     def power(self) -> np.ndarray:
