@@ -14,8 +14,9 @@ from sparsescan.scans.noncartesian import NonCartesianKSpace
 
 # Frames that all have a centre of this half-width need no lines from each other.
 _ENOUGH_REACH = 4
-# A frame's own maps were fitted to its noise too, so shared ones may leave this much more.
-_WORSE = 1.5
+# A frame's own maps were fitted to its noise too, so shared ones may leave this many times as much
+# of its low-resolution images, and this share of their energy besides.
+_WORSE, _NEGLIGIBLE = 1.5, 2e-3
 
 
 def _lacks_maps(frame: Any) -> bool:
@@ -80,4 +81,4 @@ def _has_better_maps(frame: Any, maps: Any) -> bool:
         kspace, mask = np.pad(kspace, [(0, 0), *gaps]), np.pad(mask, gaps)
     low = to_image(kspace * low_resolution_window(mask))
     left = [np.sum(np.abs(low - s * np.sum(s.conj() * low, axis=0)) ** 2) for s in (maps, own)]
-    return bool(left[0] > _WORSE * left[1])
+    return bool(left[0] > _WORSE * left[1] + _NEGLIGIBLE * np.sum(np.abs(low) ** 2))
