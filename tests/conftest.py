@@ -11,6 +11,8 @@ import sparsescan as ss
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+# Commands that tests start must not keep compiled code in the user's home folder.
+os.environ["SPARSESCAN_NO_CACHE"] = "1"
 
 
 @pytest.fixture(scope="session")

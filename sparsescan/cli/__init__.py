@@ -10,6 +10,7 @@ from typing import NoReturn
 from sparsescan._interrupts import guarded
 from sparsescan._version import __version__
 from sparsescan.cli import files, reconstruct, studies
+from sparsescan.cli.cache import use_compilation_cache
 from sparsescan.errors import InputError, ReliabilityWarning
 
 _BAD_INPUT = 2
@@ -30,6 +31,11 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (reconstruct, files, studies):
         module.add_commands(commands)
+    parser.set_defaults(cache=False)
+    for name in ("demo", "reconstruct", "compare", "study"):
+        commands.choices[name].add_argument(
+            "--no-cache", dest="cache", action="store_false", help="keep no compiled code on disk"
+        )
     return parser
 
 
@@ -44,6 +50,8 @@ def _run(arguments: Sequence[str] | None) -> int:
         options = _parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)  # commands print the verdict
+            if options.cache:
+                use_compilation_cache()
             return int(options.run(options) or 0)
     except (InputError, ImportError, OSError) as error:
         print("sparsescan: error:", " ".join(str(error).split()), file=sys.stderr)

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsescan.errors import InputError
-from sparsescan.io.choices import KINDS
+from sparsescan.io.choices import ALL, KINDS
+from sparsescan.io.files import atomic_path
 
 if TYPE_CHECKING:
     import numpy as np
@@ -53,8 +54,13 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, undersample: bool = T
     add("--kind", choices=KINDS, help="MRI k-space, or ultrasound RF or IQ")
     add("--variable", metavar="NAME", help="the array that holds the scan")
     add("--axes", metavar="NAMES", help="its axes in order, such as ky,kx,slice,coil or line,depth")
-    add("--slice", type=int, metavar="N", help="counted from 0 (default: the middle one)")
-    add("--frame", type=int, metavar="N", help="repetition, echo or time frame (default: 0)")
+    add("--slice", type=_index, metavar="N", help="from 0, or all (default: the middle one)")
+    add(
+        "--frame",
+        type=_index,
+        metavar="N",
+        help="repetition, echo or time frame, or all for a series of them (default: 0)",
+    )
     add(
         "--centred",
         action=argparse.BooleanOptionalAction,
@@ -66,35 +72,46 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, undersample: bool = T
     add("--sequence", type=Path, metavar="FILE", help="Pulseq's .seq (default: beside the data)")
 
 
-def _read_arguments(options: argparse.Namespace) -> dict[str, Any]:
+def _index(text: str) -> int | str:
+    try:
+        return ALL if text.lower() == ALL else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or {ALL}, not {text!r}") from None
+
+
+def read_arguments(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in _READ_OPTIONS}
 
 
 def open_scan(options: argparse.Namespace) -> "Scan":
     from sparsescan.io.reading import read
 
-    scan = read(options.file, **_read_arguments(options))
-    if options.undersample is not None:
-        try:
-            scan = scan.undersample(options.undersample, seed=options.seed)
-        except InputError as error:
-            raise InputError(f"{options.file}: {error}") from error
-    return scan
+    return sampled(read(options.file, **read_arguments(options)), options)
+
+
+def sampled(scan: "Scan", options: argparse.Namespace) -> "Scan":
+    if options.undersample is None:
+        return scan
+    try:
+        return scan.undersample(options.undersample, seed=options.seed)
+    except InputError as error:
+        raise InputError(f"{options.file}: {error}") from error
 
 
 def _info(options: argparse.Namespace) -> None:
     from sparsescan.io.limits import dimensions
     from sparsescan.io.reading import count_images, read
+    from sparsescan.scans.series import first_frame
 
-    arguments = _read_arguments(options)
+    arguments = read_arguments(options)
     scan = read(options.file, **arguments)
     slices, frames = count_images(options.file, **arguments)
     numbers = "complex" if scan.data.dtype == complex else "real"
     facts = {
-        "Scan": type(scan).__name__,
+        "Scan": " of ".join(dict.fromkeys(type(one).__name__ for one in (scan, first_frame(scan)))),
         "Data": f"{dimensions(scan.data.shape)}, {numbers}",
         "Image": dimensions(scan.image_shape),
-        "Coils": getattr(scan, "num_coils", None),
+        "Coils": getattr(first_frame(scan), "num_coils", None),
         "Measured": f"{scan.share:.1%} of a full scan",
         "Slices": slices,
         "Frames": frames,
@@ -126,11 +143,30 @@ def image_paths(options: argparse.Namespace) -> list[Path]:
     return [file for path in _images(options) for file in files_written(path)]
 
 
-def write_images(image: "np.ndarray", options: argparse.Namespace) -> None:
+def write_images(image: "np.ndarray", options: argparse.Namespace, by_slice: bool = False) -> None:
     from sparsescan.io.export import export
-    from sparsescan.io.reading import voxel_size
+    from sparsescan.io.reading import survey
 
-    needed = "file" in options and any("nii" in ending for ending in options.export)
-    sizes = voxel_size(options.file, **_read_arguments(options)) if needed else None
+    sizes = None
+    if "file" in options and {*options.export} - {"mat"}:
+        stack = survey(options.file, **read_arguments(options))
+        sizes, by_slice = stack.voxel_size, by_slice or stack.of_planes
+    axes = ",".join(("slice", "frame")[not by_slice :][: image.ndim - 2])
     for path in _images(options):
-        export(image, path, overwrite=options.overwrite, voxel_size=sizes)
+        export(image, path, overwrite=options.overwrite, voxel_size=sizes, axes=axes)
+
+
+def write_mask(mask: "np.ndarray", scan: "Scan", path: Path, options: argparse.Namespace) -> None:
+    """Laid out so that --mask takes it for the same file."""
+    import numpy as np
+
+    from sparsescan.io.reading import mask_as_stored
+    from sparsescan.scans import KSpace
+    from sparsescan.scans.series import first_frame
+
+    if isinstance(first_frame(scan), KSpace) and mask.shape != scan.image_shape:
+        mask = np.broadcast_to(mask[..., None], scan.image_shape)
+    if "file" in options:
+        mask = mask_as_stored(mask, options.file, **read_arguments(options))
+    with atomic_path(path, overwrite=True) as temporary, temporary.open("wb") as file:
+        np.save(file, mask)

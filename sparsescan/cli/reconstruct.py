@@ -1,12 +1,14 @@
 """The commands that make or show one reconstruction: demo, reconstruct and report."""
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsescan.cli import files
 from sparsescan.errors import InputError
-from sparsescan.io.files import atomic_path, check_destination, remove_partial_files
+from sparsescan.io.choices import ALL
+from sparsescan.io.files import check_destination, remove_partial_files
 
 if TYPE_CHECKING:
     from sparsescan.fitting import Fit
@@ -31,6 +33,7 @@ def add_commands(commands: Any) -> None:
 
     reconstruct = commands.add_parser("reconstruct", help="reconstruct a scan file")
     files.add_scan_arguments(reconstruct)
+    add_cluster_arguments(reconstruct, "Every slice side by side: these imply --slice all.")
     reconstruct.set_defaults(run=_reconstruct)
 
     for parser in (demo, reconstruct):
@@ -68,6 +71,12 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
+def add_cluster_arguments(parser: argparse.ArgumentParser, description: str | None = None) -> None:
+    where = parser.add_argument_group("Dask", description).add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    where.add_argument("--workers", type=int, metavar="N", help="local processes; 0 needs no Dask")
+
+
 def fit_arguments(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in _FIT_OPTIONS}
     return {name: value for name, value in given.items() if value is not None}
@@ -82,7 +91,59 @@ def _demo(options: argparse.Namespace) -> int:
 
 
 def _reconstruct(options: argparse.Namespace) -> int:
+    if options.scheduler is not None or options.workers is not None:
+        if options.slice not in (None, ALL):
+            raise InputError("--scheduler and --workers run all the slices; leave out --slice")
+        options.slice = ALL
+    if options.slice == ALL:
+        return _reconstruct_slices(options)
     return _fit_and_write(files.open_scan(options), options, options.file.name)
+
+
+def _reconstruct_slices(options: argparse.Namespace) -> int:
+    from sparsescan.inference.base import Settings
+    from sparsescan.io.reading import read_slices, survey
+    from sparsescan.io.tables import write_csv
+    from sparsescan.studies.slices import run_slices, stacked_images
+
+    options.out = options.out.expanduser()
+    folder, listing = options.out / "slices", options.out / "table.csv"
+    settings, arguments = Settings.of(**fit_arguments(options)), files.read_arguments(options)
+    count, earlier = survey(options.file, **arguments).slices, list(folder.glob("slice-*"))
+    if earlier and not (options.resume or options.overwrite):
+        raise InputError(
+            f"{folder} holds slices already; pass --resume to carry on, or --overwrite to start "
+            "again"
+        )
+    paths = [listing, *files.image_paths(options)]
+    options.overwrite |= bool(earlier)
+    for path in paths:
+        check_destination(path, options.overwrite)
+    for path in () if options.resume else earlier:
+        path.unlink()
+
+    def scans() -> Iterator[tuple[int, "Scan | InputError"]]:
+        for number, scan in read_slices(options.file, **arguments):
+            try:
+                yield number, scan if isinstance(scan, InputError) else files.sampled(scan, options)
+            except InputError as error:
+                yield number, error
+
+    workers = options.workers if options.scheduler else options.workers or 0
+    where = {"scheduler": options.scheduler, "workers": workers, "progress": not options.quiet}
+    table, notes = run_slices(scans(), count, options.model, settings, folder, **where)
+    failed = table["status"] == "failed"
+    if failed.all():
+        raise InputError(f"every slice failed; slice {table.index[0]}: {table['message'].iloc[0]}")
+    write_csv(table.reset_index(), listing, options.overwrite)
+    files.write_images(stacked_images(table, folder), options, by_slice=True)
+    print(table.drop(columns="message").to_string(), *(f"note: {note}" for note in notes), sep="\n")
+    for number, message in table["message"][table["message"] != ""].items():
+        print(
+            f"Slice {number}{' failed, and is NaN in the image' * bool(failed[number])}: {message}"
+        )
+    print("Wrote", ", ".join(map(str, paths)), f"and each slice's result in {folder}")
+    return int(failed.any())
 
 
 def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int:
@@ -92,8 +153,6 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
     repaired = options.out / "repaired-mask.npy"
     checkpoint = options.out / "checkpoint.npz" if options.method == "mcmc" else None
     _prepare_folder([*paths, repaired], checkpoint, options)
-
-    import numpy as np
 
     from sparsescan.fitting import fit
     from sparsescan.results.files import write_result
@@ -110,8 +169,7 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
     _print_scores(fitted)
     repaired.unlink(missing_ok=True)  # an earlier scan's mask must not pass for this one's
     if (mask := fitted.diagnose().repaired_mask) is not None:
-        with atomic_path(repaired, overwrite=True) as temporary, temporary.open("wb") as file:
-            np.save(file, mask)
+        files.write_mask(mask, scan, repaired, options)
         paths.append(repaired)
         print(f"To leave out the bad samples, run again with --mask {repaired}")
     print("Wrote", ", ".join(map(str, paths)))

@@ -5,7 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from sparsescan.cli import files
-from sparsescan.cli.reconstruct import add_fit_arguments, add_output_arguments, fit_arguments
+from sparsescan.cli.reconstruct import (
+    add_cluster_arguments,
+    add_fit_arguments,
+    add_output_arguments,
+    fit_arguments,
+)
 from sparsescan.io.files import check_destination
 
 
@@ -23,9 +28,7 @@ def add_commands(commands: Any) -> None:
     )
     study.add_argument("file", type=Path, metavar="STUDY.toml")
     study.add_argument("--out", type=Path, metavar="DIR", help="default: out/ and the file's name")
-    where = study.add_mutually_exclusive_group()
-    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
-    where.add_argument("--workers", type=int, metavar="N", help="local processes; 0 needs no Dask")
+    add_cluster_arguments(study)
     study.add_argument("--quiet", action="store_true", help="show no progress bar")
     study.set_defaults(run=_study)
 

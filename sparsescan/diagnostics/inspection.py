@@ -15,6 +15,7 @@ from sparsescan.errors import InputError, ReliabilityWarning
 from sparsescan.results.descriptions import scan_from_tree
 from sparsescan.results.tree import entry
 from sparsescan.scans.base import Scan
+from sparsescan.scans.series import first_frame
 
 _MASK_REPAIR = "Fit again with the mask fit.diagnose().repaired_mask, which leaves them out."
 _CENTRE_CAVEAT = " Some lie in the centre that calibration uses; if the fit refuses, scan again."
@@ -72,17 +73,19 @@ def data_problems(scan: Scan, findings: list[Finding]) -> list[str]:
 def _is_central(scan: Scan, finding: Finding) -> bool:
     assert finding.samples is not None
     try:
-        needed = scan.calibration_region().reshape(-1, *finding.samples.shape)
+        needed = scan.calibration_region()
     except InputError:  # there is no centre to lose
         return False
-    return bool((needed & finding.samples).any())
+    samples = finding.samples[..., None, :, :]  # for every coil
+    return bool((needed.reshape(*samples.shape[:-3], -1, *samples.shape[-2:]) & samples).any())
 
 
 def _stated_variance(tree: xr.DataTree, scan: Scan) -> float | None:
     """The noise variance that the fit used, if it came from the user or the file."""
     fixed = entry(tree, "model")["arguments"].get("noise_variance")
-    of_scan = getattr(scan, "noise_covariance", None) is not None and (
-        "noise_covariance" not in getattr(scan, "estimated", ())
+    frame = first_frame(scan)
+    of_scan = getattr(frame, "noise_covariance", None) is not None and (
+        "noise_covariance" not in getattr(frame, "estimated", ())
     )
     is_stated = isinstance(fixed, int | float) or of_scan
     return noise_variance_of(tree) if is_stated and tree.attrs["has_noise_likelihood"] else None

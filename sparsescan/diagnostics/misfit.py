@@ -18,6 +18,7 @@ from sparsescan.diagnostics.likelihood import (
 )
 from sparsescan.scans import KSpace, NonCartesianKSpace
 from sparsescan.scans.base import Scan
+from sparsescan.scans.series import first_frame
 
 # Of the data's norm. Clean real scans leave up to 3%, from their coil maps and their own ghosts.
 _LARGEST_MISFIT = 0.05
@@ -74,7 +75,7 @@ def misfit_problems(tree: xr.DataTree, scan: Scan) -> list[str]:
     return [
         f"The model does not fit the data: its residuals {', and '.join(symptoms)}. The misfit is "
         f"{table['misfit'][table['flagged']].max():.0%} of the data's size, and largest at "
-        f"data[{', '.join(map(str, place))}]. {_likely_causes(scan)}"
+        f"data[{', '.join(map(str, place))}]. {_likely_causes(first_frame(scan))}"
     ]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sparsescan.errors import InputError, whole_number
 
 KINDS = ("kspace", "rf")
+ALL = "all"
 
 
 class Doubt(str):
@@ -18,8 +19,8 @@ class Choices:
     kind: str | None = None
     variable: str | None = None
     axes: str | None = None
-    slice: int | None = None
-    frame: int | None = None
+    slice: int | str | None = None
+    frame: int | str | None = None
     centred: bool | None = None
     index_base: int | None = None
 
@@ -32,20 +33,42 @@ class Choices:
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be a string, not {getattr(self, name)!r}")
         for name in ("slice", "frame"):
-            if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name), 0)
+            value = getattr(self, name)
+            if isinstance(value, str):
+                if value != ALL:
+                    raise InputError(f"{name} must be a number or '{ALL}', not {value!r}")
+            elif value is not None:
+                whole_number(name, value, 0)
 
-    def pick(self, name: str, count: int, notes: list[str]) -> int:
-        """The slice or frame asked for: by default the middle slice and the first frame."""
-        asked = getattr(self, name)
-        if asked is not None and asked >= count:
+    @property
+    def takes_many(self) -> bool:
+        return ALL in (self.slice, self.frame)
+
+    def wants_planes(self, frames: int) -> bool:
+        """Whether a 3-D scan's planes along the readout stand in for the frames that it lacks."""
+        return self.frame == ALL and self.slice is None and frames == 1
+
+    def lead(self, slices: int, frames: int) -> tuple[int, int]:
+        """The image that settles what all the others are: by default the middle slice's first."""
+        return (
+            slices // 2 if self.slice in (None, ALL) else int(self.slice or 0),
+            0 if self.frame == ALL else int(self.frame or 0),
+        )
+
+    def pick(self, name: str, count: int, notes: list[str]) -> list[int]:
+        """The slices or frames asked for."""
+        asked, index = getattr(self, name), self.lead(count, count)[name == "frame"]
+        if asked == ALL:
+            notes.append(
+                f"Took all {count} {name}s." if count > 1 else f"There is only one {name}."
+            )
+            return list(range(count))
+        if index >= count:
             raise InputError(f"there is no {name} {asked}: the file has {count}, counted from 0")
-        default = count // 2 if name == "slice" else 0
-        index = default if asked is None else int(asked)
         if count > 1:
-            hint = f"; {option(name)} picks another" if asked is None else ""
+            hint = f"; {option(name)} picks another, or {ALL}" if asked is None else ""
             notes.append(f"Took {name} {index} of {count}, counted from 0{hint}.")
-        return index
+        return [index]
 
 
 def option(name: str, value: object = None) -> str:

@@ -1,6 +1,8 @@
 """Open a scan file."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,25 +10,17 @@ from typing import Any
 import numpy as np
 
 from sparsescan.errors import InputError, ReliabilityWarning
-from sparsescan.io.arrays.companions import (
-    FileOrArray,
-    Given,
-    arrange_maps,
-    load_companions,
-    usual_base,
-)
-from sparsescan.io.arrays.scans import array_scan, count_in_arrays, masked
-from sparsescan.io.choices import Choices, Doubt
+from sparsescan.io.arrays.companions import FileOrArray, load_companions, usual_base
+from sparsescan.io.arrays.scans import array_stack
+from sparsescan.io.choices import ALL, Choices, Doubt, option
 from sparsescan.io.files import PathLike
 from sparsescan.io.formats import open_file
-from sparsescan.io.raw.cartesian import arranged, cartesian_scan
-from sparsescan.io.raw.grid import Grid
-from sparsescan.io.raw.noncartesian import noncartesian_scan
 from sparsescan.io.raw.readouts import Readouts
 from sparsescan.io.raw.repeats import with_free_counters
+from sparsescan.io.raw.scans import raw_stack
 from sparsescan.io.raw.sequence import with_sequence
+from sparsescan.io.stack import Stack
 from sparsescan.scans.base import Scan
-from sparsescan.scans.calibration.gaps import compact
 from sparsescan.scans.kspace import KSpace
 
 
@@ -36,8 +30,8 @@ def read(
     kind: str | None = None,
     variable: str | None = None,
     axes: str | None = None,
-    slice: int | None = None,
-    frame: int | None = None,
+    slice: int | str | None = None,
+    frame: int | str | None = None,
     centred: bool | None = None,
     mask: FileOrArray | None = None,
     index_base: int | None = None,
@@ -56,8 +50,9 @@ def read(
         kind: "kspace", or "rf" for ultrasound RF and IQ.
         variable: The array that holds the scan, such as "kspace" or "scan.data".
         axes: The array's axes in order, such as "ky,kx,slice,coil" or "frame,line,depth".
-        slice: Counted from 0. Left out: the middle one.
-        frame: The repetition, echo or time frame, counted from 0. Left out: the first.
+        slice: Counted from 0, or "all" for a `Series` of the slices. Left out: the middle one.
+        frame: The repetition, echo or time frame, counted from 0. Left out: the first. "all" gives
+            a `Series` of them; or, from a 3-D scan of one frame, of its planes along the readout.
         centred: Whether k-space has its centre in the middle of the array, or in its corners.
             For raw data, True takes the header's word for it.
         mask: What was measured, as a file or an array: booleans, 0 and 1, or indices.
@@ -68,91 +63,98 @@ def read(
         sequence: The Pulseq .seq file that took raw data. Left out: the one beside them, if any.
     """
     choices = Choices(kind, variable, axes, slice, frame, centred, index_base)
-    given = load_companions(mask=mask, sensitivities=sensitivities, matrix=matrix)
-    with open_file(path) as contents:
-        notes = [f"Read from {Path(path).name}."]
-        notes += [note for companion in given.values() for note in companion.notes]
-        if isinstance(contents, Readouts):
-            raw = _labelled(contents, path, sequence, notes)
-            scan = _raw_scan(raw, choices, given, notes)
-        elif sequence is not None:
-            raise InputError(
-                "a sequence is for raw MRI (twix or ISMRMRD), and this file has arrays"
-            )
-        else:
-            scan = array_scan(contents, choices, given, usual_base(path), notes)
-        if virtual_coils is not None:
-            if not isinstance(scan, KSpace):
-                raise InputError("virtual_coils is for Cartesian k-space")
-            scan = replace(scan, virtual_coils=virtual_coils)
-        # In place, because a copy would check the data, and warn about them, a second time.
-        scan._set(notes=tuple(map(str, notes)))
+    with _opened(path, choices, mask, sensitivities, matrix, sequence, virtual_coils) as opened:
+        stack, notes = opened
+        if stack.of_planes:
+            choices = replace(choices, slice=ALL, frame=None)
+        slices = choices.pick("slice", stack.slices, notes)
+        frames = choices.pick("frame", stack.frames, notes)
+        if len(slices) > 1:
+            if len(frames) > 1:
+                raise InputError(
+                    f"a series has one axis, and the file has {len(slices)} slices of "
+                    f"{len(frames)} frames; pick one with {option('slice')} or {option('frame')}. "
+                    "The command reconstruct takes all of both, slice by slice"
+                )
+            if (slices := stack.in_order()) != sorted(slices):
+                notes.append(f"Put the slices in the order of their positions: {slices}.")
+        scan = _noted(stack.gather(slices, frames, notes), notes)
     for note in notes:
         if isinstance(note, Doubt):
             warnings.warn(f"{Path(path).name}: {note}", ReliabilityWarning, stacklevel=2)
     return scan
 
 
+def mask_as_stored(mask: np.ndarray, path: PathLike, **options: Any) -> np.ndarray:
+    """A mask of the scan that `read` gives, shaped like one coil, as `read` would take it."""
+    with _opened_with(path, options) as (stack, _):
+        # The planes of a volume are sampled together.
+        return stack.as_stored(np.asarray(mask.all(axis=0)) if stack.of_planes else mask)
+
+
+def survey(path: PathLike, **options: Any) -> Stack:
+    """What `read` can pick from, given the same options. The file is closed again."""
+    with _opened_with(path, options) as (stack, _):
+        return stack
+
+
 def count_images(path: PathLike, **options: Any) -> tuple[int, int]:
-    """How many slices and frames `read` can pick from, given the same options."""
-    choices = Choices(
-        **{name: options.get(name) for name in ("kind", "variable", "axes", "centred")}
-    )
-    given = load_companions(mask=options.get("mask"), matrix=options.get("matrix"))
-    with open_file(path) as contents:
-        if not isinstance(contents, Readouts):
-            return count_in_arrays(contents, choices, given)
-        raw, grid = _arranged(contents, path, options)
-        slices, frames = raw.stack()
-        return len(slices) * (grid.depth if grid else 1), len(frames)
+    stack = survey(path, **options)
+    return stack.slices, stack.frames
 
 
-def voxel_size(path: PathLike, **options: Any) -> tuple[float, ...] | None:
-    """In mm along the rows, the columns and the slice of `read`'s image, if a raw file says."""
-    with open_file(path) as contents:
-        if not isinstance(contents, Readouts):
-            return None
-        raw, grid = _arranged(contents, path, options)
-    counts = (grid.partitions, grid.rows, grid.width) if grid else (1, *raw.space.matrix[1:])
-    z, y, x = 1e3 * np.divide(raw.space.field_of_view, counts)
-    if grid:
-        x *= grid.width / grid.columns / max(raw.space.oversampling, 1)
-    sizes = (z, y, x) if grid and grid.across_readout else (y, x, z or 1.0)
-    return tuple(map(float, sizes)) if all(sizes) else None
+def read_slices(path: PathLike, **options: Any) -> Iterator[tuple[int, Scan | InputError]]:
+    """Each slice by position, read only when it is asked for; or why it cannot be read."""
+    with _opened_with(path, options | {"slice": ALL}) as (stack, notes):
+        frames = Choices(frame=options.get("frame")).pick("frame", stack.frames, notes)
+        for number in stack.in_order():
+            own = [f"Took slice {number} of {stack.slices}, counted from 0."]
+            try:
+                yield number, _noted(stack.gather([number], frames, own), notes + own)
+            except InputError as error:
+                yield number, error
 
 
-def _arranged(
-    raw: Readouts, path: PathLike, options: dict[str, Any]
-) -> tuple[Readouts, Grid | None]:
-    raw = _labelled(raw, path, options.get("sequence"), [])
-    if raw.positions is not None:
-        return raw, None
-    return arranged(raw, Choices(centred=options.get("centred")), [])
-
-
-def _labelled(
-    raw: Readouts, path: PathLike, sequence: PathLike | None, notes: list[str]
-) -> Readouts:
-    notes += raw.notes
-    return with_free_counters(with_sequence(raw, Path(path).expanduser(), sequence, notes), notes)
-
-
-def _raw_scan(raw: Readouts, choices: Choices, given: Given, notes: list[str]) -> Scan:
-    laid_out = choices.variable or choices.axes or choices.centred is False
-    if laid_out or choices.kind == "rf" or "matrix" in given:
-        raise InputError(
-            "this is raw MRI, whose header gives its layout: it takes no kind, variable, axes, "
-            "centred or matrix"
-        )
-    maps = given["sensitivities"].values if "sensitivities" in given else None
-    if raw.positions is not None:
-        if "mask" in given:
-            raise InputError("a mask is for Cartesian scans, and this one has a trajectory")
-        return noncartesian_scan(raw, choices, maps, notes)
-    scan = cartesian_scan(raw, choices, maps is None, notes)
-    if "mask" in given:
-        kept = masked(given["mask"], scan.data, 0, "kspace", choices, notes)
-        scan = replace(scan, mask=compact(np.logical_and(kept, scan.plane_mask)))
-    if maps is not None:
-        scan = replace(scan, sensitivities=arrange_maps(maps, scan.data.shape))
+def _noted(scan: Scan, notes: list[str]) -> Scan:
+    # In place, because a copy would check the data, and warn about them, a second time.
+    scan._set(notes=tuple(map(str, notes)))
     return scan
+
+
+def _opened_with(path: PathLike, options: dict[str, Any]) -> Any:
+    own = ("mask", "sensitivities", "matrix", "sequence", "virtual_coils")
+    choices = Choices(**{name: value for name, value in options.items() if name not in own})
+    return _opened(path, choices, *map(options.get, own))
+
+
+@contextmanager
+def _opened(
+    path: PathLike,
+    choices: Choices,
+    mask: FileOrArray | None,
+    sensitivities: FileOrArray | None,
+    matrix: FileOrArray | None,
+    sequence: PathLike | None,
+    virtual_coils: int | None,
+) -> Iterator[tuple[Stack, list[str]]]:
+    given = load_companions(mask=mask, sensitivities=sensitivities, matrix=matrix)
+    with open_file(path) as contents:
+        notes = [f"Read from {Path(path).name}."]
+        notes += [note for companion in given.values() for note in companion.notes]
+        if isinstance(contents, Readouts):
+            notes += contents.notes
+            raw = with_sequence(contents, Path(path).expanduser(), sequence, notes)
+            stack = raw_stack(with_free_counters(raw, notes), choices, given, notes)
+        elif sequence is not None:
+            raise InputError(
+                "a sequence is for raw MRI (twix or ISMRMRD), and this file has arrays"
+            )
+        else:
+            stack = array_stack(contents, choices, given, usual_base(path), notes)
+
+        def compressed(*place: Any) -> Scan:
+            if not isinstance(scan := stack.take(*place), KSpace):
+                raise InputError("virtual_coils is for Cartesian k-space")
+            return replace(scan, virtual_coils=virtual_coils)
+
+        yield (stack if virtual_coils is None else replace(stack, take=compressed)), notes

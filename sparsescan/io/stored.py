@@ -26,6 +26,7 @@ class Stored:
     kind: str | None = None
     notes: tuple[str, ...] = ()
     phase_axis: int = 0  # of k-space's plane
+    readout: str = "column"  # of a 3-D scan
 
     @classmethod
     def of(cls, values: np.ndarray, **known: Any) -> "Stored":

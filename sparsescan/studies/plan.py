@@ -69,6 +69,20 @@ class Cell:
     model: Model | None
     settings: Settings
     key: str = ""
+    name: str = ""  # of its files. Left out: the key
+
+    @property
+    def stem(self) -> str:
+        return self.name or self.key
+
+    def keyed(self, scan_digest: str) -> "Cell":
+        """With a key that changes whenever anything that the result depends on does."""
+        method: Any = self.settings.seed
+        if self.model is not None:
+            method = [describe_model(self.model), asdict(self.settings)]
+        parts = [self.scan_name, scan_digest, self.sampling, self.share, self.mask, self.method]
+        key = hashlib.sha256(json.dumps([*parts, method]).encode()).hexdigest()[:16]
+        return replace(self, key=key)
 
     def sampled_scan(self) -> Scan:
         if self.share is None:
@@ -152,8 +166,8 @@ class Study:
     def _cells(self) -> list[Cell]:
         cells = []
         for name, scan in self.scans.items():
-            digest = _digest(scan)
-            cells += [replace(cell, key=_key(cell, digest)) for cell in self._cells_of(name, scan)]
+            digest = digest_of(scan)
+            cells += [cell.keyed(digest) for cell in self._cells_of(name, scan)]
         return cells
 
     def _cells_of(self, name: str, scan: Scan) -> Iterator[Cell]:
@@ -166,21 +180,14 @@ class Study:
                     yield Cell(str(name), scan, self.sampling, share, mask, method, model, settings)
 
 
-def _digest(scan: Scan) -> str:
+def digest_of(scan: Scan) -> str:
     digest = hashlib.sha256()
     for item in fields(scan):
         value = getattr(scan, item.name)
         if isinstance(value, np.ndarray):
             digest.update(repr(value.shape).encode() + value.tobytes())
+        elif item.name == "frames":
+            digest.update("".join(map(digest_of, value)).encode())
         elif item.name != "notes":
             digest.update(repr(value).encode())
     return digest.hexdigest()
-
-
-def _key(cell: Cell, scan_digest: str) -> str:
-    """Changes whenever anything that the cell's result depends on does."""
-    method: Any = cell.settings.seed
-    if cell.model is not None:
-        method = [describe_model(cell.model), asdict(cell.settings)]
-    parts = [cell.scan_name, scan_digest, cell.sampling, cell.share, cell.mask, cell.method, method]
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]

@@ -1,9 +1,10 @@
 """Run a study's cells on Dask, saving each as it finishes."""
 
+import itertools
 import json
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,13 +23,14 @@ from sparsescan.diagnostics.draws import best_image, predictive_interval
 from sparsescan.diagnostics.verdict import diagnose
 from sparsescan.errors import InputError, ReliabilityWarning, import_extra, whole_number
 from sparsescan.io.files import PathLike, atomic_path, check_destination
+from sparsescan.io.limits import MOST_BYTES
 from sparsescan.io.tables import write_csv
 from sparsescan.results.files import write_result
 from sparsescan.scans.base import Scan
 from sparsescan.studies.plan import Cell, Study
 
 _SCORES = ("nrmse", "psnr", "ssim", "coverage")
-_COLUMNS = (
+COLUMNS = (
     "scan",
     "share",
     "mask",
@@ -69,24 +71,9 @@ def run_study(
             cells run in this process, and Dask is not needed.
         progress: Show a progress bar.
     """
-    if workers is not None:
-        whole_number("workers", workers, 0)
-        if scheduler is not None:
-            raise InputError("workers is for the local cluster; a scheduler brings its own")
-    folder = Path(out).expanduser() / "cells"
-    check_destination(folder / "cell.json", overwrite=True)
-    cells = study._cells()
-    rows = {
-        cell.key: row for cell in cells if (row := _finished_row(folder, cell, study.keep_fits))
-    }
-    pending = [cell for cell in cells if cell.key not in rows]
-    outcomes = _outcomes(pending, study.keep_fits, scheduler, workers)
-    bar = progress_bar(progress, total=len(cells), initial=len(rows), desc="study", unit="cell")
-    with bar, closing(outcomes):  # type: ignore[type-var]
-        for cell, outcome in outcomes:
-            rows[cell.key] = _save(folder, cell, outcome)
-            bar.update()
-    table = pd.DataFrame([rows[cell.key] for cell in cells]).reindex(columns=_COLUMNS)
+    folder, cells = Path(out).expanduser() / "cells", study._cells()
+    rows = run_cells(cells, len(cells), folder, study.keep_fits, scheduler, workers, progress)
+    table = pd.DataFrame(rows).reindex(columns=COLUMNS)
     table.attrs = {"title": study.title, "fit": dict(study.fit)}
     write_csv(table, folder.parent / "table.csv", overwrite=True)
     if failed := (table["status"] == "failed").sum():
@@ -95,42 +82,82 @@ def run_study(
     return table
 
 
+def run_cells(
+    cells: Iterable[Cell],
+    count: int,
+    folder: Path,
+    keep_fits: bool,
+    scheduler: str | None,
+    workers: int | None,
+    progress: bool,
+    unit: str = "cell",
+) -> list[dict[str, Any]]:
+    """A row for each of `count` cells, which are taken only as there is room to run them."""
+    if workers is not None:
+        whole_number("workers", workers, 0)
+        if scheduler is not None:
+            raise InputError("workers is for the local cluster; a scheduler brings its own")
+    check_destination(folder / "cell.json", overwrite=True)
+    rows: dict[str, Any] = {}
+    bar = progress_bar(progress, total=count, desc=f"{unit}s", unit=unit)
+
+    def pending() -> Iterator[Cell]:
+        for cell in cells:
+            rows[cell.key] = _finished_row(folder, cell, keep_fits)
+            if rows[cell.key]:
+                bar.update()
+            else:
+                yield cell
+
+    outcomes = _outcomes(pending(), count, keep_fits, scheduler, workers)
+    with bar, closing(outcomes):  # type: ignore[type-var]
+        for cell, outcome in outcomes:
+            rows[cell.key] = _save(folder, cell, outcome)
+            bar.update()
+    return list(rows.values())
+
+
 def _finished_row(folder: Path, cell: Cell, keep_fits: bool) -> dict[str, Any] | None:
     try:
-        row = json.loads((folder / f"{cell.key}.json").read_text(encoding="utf-8"))
+        row = json.loads((folder / f"{cell.stem}.json").read_text(encoding="utf-8"))
     except (FileNotFoundError, ValueError):
         return None
     endings = ["npy", "nc"] if keep_fits and cell.model is not None else ["npy"]
-    complete = all((folder / f"{cell.key}.{ending}").exists() for ending in endings)
-    return row if row["status"] == "done" and complete else None
+    complete = all((folder / f"{cell.stem}.{ending}").exists() for ending in endings)
+    return row if (row["status"], row["cell"]) == ("done", cell.key) and complete else None
 
 
 def _save(folder: Path, cell: Cell, outcome: _Outcome) -> dict[str, Any]:
+    for ending in ("json", "npy", "nc"):  # what is there came from other data or settings
+        (folder / f"{cell.stem}.{ending}").unlink(missing_ok=True)
     if outcome.image is not None:
-        with atomic_path(folder / f"{cell.key}.npy", overwrite=True) as temporary:
+        with atomic_path(folder / f"{cell.stem}.npy", overwrite=True) as temporary:
             np.save(temporary, outcome.image)
     if outcome.tree is not None:
-        write_result(outcome.tree, folder / f"{cell.key}.nc", overwrite=True)
+        write_result(outcome.tree, folder / f"{cell.stem}.nc", overwrite=True)
     share = cell.scan.share if cell.share is None else cell.share
     row = {"scan": cell.scan_name, "share": share, "mask": cell.mask, "method": cell.method}
     row |= outcome.row | {"cell": cell.key}
     # Last, because this file is what marks the cell as finished.
-    with atomic_path(folder / f"{cell.key}.json", overwrite=True) as temporary:
+    with atomic_path(folder / f"{cell.stem}.json", overwrite=True) as temporary:
         temporary.write_text(json.dumps(row), encoding="utf-8")
     return row
 
 
 def _outcomes(
-    cells: list[Cell], keep_fits: bool, scheduler: str | None, workers: int | None
+    cells: Iterator[Cell], count: int, keep_fits: bool, scheduler: str | None, workers: int | None
 ) -> Iterator[tuple[Cell, _Outcome]]:
-    if workers == 0 or not cells:
+    if (first := next(cells, None)) is None:
+        return
+    cells = itertools.chain([first], cells)
+    if workers == 0:
         yield from ((cell, _run_cell(cell, keep_fits)) for cell in cells)
         return
-    distributed = import_extra("distributed", "studies", "A study on Dask (workers=0 does without)")
+    distributed = import_extra("distributed", "studies", "Running on Dask (workers=0 does without)")
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(
             distributed.LocalCluster(
-                n_workers=min(len(cells), workers or max(1, available_cores() // 2)),
+                n_workers=min(count, workers or max(1, available_cores() // 2)),
                 threads_per_worker=1,
                 memory_limit=0,
                 host="127.0.0.1",
@@ -142,20 +169,30 @@ def _outcomes(
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         if scheduler is not None:
             _check_versions(client)
-        with warnings.catch_warnings():
-            # Each task carries its scan: scattered data would be lost with the worker that held it.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            waiting = {
-                client.submit(_run_remotely, __version__, cell, keep_fits, pure=False): cell
-                for cell in cells
-            }
-        for future in distributed.as_completed(list(waiting), loop=client.loop):
+        waiting: dict[Any, Cell] = {}
+        finished = distributed.as_completed(loop=client.loop)
+
+        def submit() -> None:
+            """Enough to keep every worker busy, and more while their scans fit in memory."""
+            threads = max(1, sum(client.nthreads().values()))
+            held = sum(cell.scan.data.nbytes for cell in waiting.values())
+            while (held < MOST_BYTES or len(waiting) < threads) and (cell := next(cells, None)):
+                with warnings.catch_warnings():
+                    # Each task carries its scan: scattered data would be lost with their worker.
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = client.submit(_run_remotely, __version__, cell, keep_fits, pure=False)
+                waiting[future], held = cell, held + cell.scan.data.nbytes
+                finished.add(future)
+
+        submit()
+        for future in finished:
             try:
                 outcome = future.result()
             except Exception as error:  # such as a cell that kills every worker that tries it
                 outcome = _failure(error)
             yield waiting.pop(future), outcome
             future.release()
+            submit()
 
 
 def _check_versions(client: Any) -> None:
@@ -177,7 +214,7 @@ def _require_version(machine: str, found: str | None, wanted: str) -> None:
     if found != wanted:
         has = f"sparsescan {found}" if found else "no sparsescan"
         raise InputError(
-            f"{machine} has {has}, and the study is run from version {wanted}; install that "
+            f"{machine} has {has}, and the run is started from version {wanted}; install that "
             "version on the scheduler and on every worker"
         )
 
@@ -229,8 +266,9 @@ def _scores(
 ) -> dict[str, float]:
     pair = scan.scored(scan.complete(image)), scan.scored(truth)
     scores = {"nrmse": metrics.nrmse(*pair), "psnr": metrics.psnr(*pair)}
-    if min(truth.shape) >= metrics.SSIM_WINDOW:
-        scores["ssim"] = metrics.ssim(*pair)
+    if min(truth.shape[-2:]) >= metrics.SSIM_WINDOW:
+        frames = (one.reshape(-1, *truth.shape[-2:]) for one in pair)
+        scores["ssim"] = float(np.mean(list(map(metrics.ssim, *frames))))
     if tree is not None and "image_draws" in tree.children and scan.uncertain_pixels().any():
         scores["coverage"] = scan.coverage(*predictive_interval(tree, scan, 0.9), truth)
     return scores

@@ -8,6 +8,7 @@ from helpers import complex_normal
 
 import sparsescan as ss
 from sparsescan.diagnostics.data.checks import check_data, repaired_mask
+from sparsescan.diagnostics.inspection import data_problems
 from sparsescan.linalg.fourier import offsets, to_image
 
 SIZE, NOISE = 64, 0.015
@@ -109,6 +110,25 @@ def test_a_spike_is_placed_and_masked_in_any_units(kind, unit):
     else:
         assert np.argwhere(mask != plane).tolist() == [list(place)]
         assert faults(replace(spiked, mask=mask)) == {}
+
+
+@pytest.mark.parametrize("kind", ["coils", "radial", "rf"])
+def test_a_series_names_the_frame_and_masks_only_that_one(kind):
+    clean = SCANS[kind]()
+    data, plane = clean.data.copy(), clean.measured.reshape(-1, *clean.data.shape[-2:])[0]
+    place = tuple(np.argwhere(plane)[plane.sum() // 4])
+    data[..., *place] += 5 * np.abs(data).max()
+    series = ss.Series([clean, replace(clean, data=data), clean])
+    findings = check_data(series)
+    (problem,) = data_problems(series, findings)
+    assert problem.startswith("Frame 1: A spike") and "repaired_mask" in problem
+    assert np.argwhere(repaired_mask(series, findings) != plane).tolist() == [[1, *place]]
+
+
+def test_a_fault_of_many_frames_is_told_once():
+    series = ss.Series([ss.KSpace(np.roll(head(), 20, axis=1))] * 5)
+    (finding,) = check_data(series)
+    assert finding.message.startswith("Frame 0: ") and "frames 1, 2, 3 and 4" in finding.message
 
 
 def test_a_faint_spike_is_only_a_note():

@@ -88,3 +88,24 @@ def test_bad_requests_write_nothing(tmp_path, monkeypatch):
     with pytest.raises(ImportError, match="'formats' extra"):
         ss.export(IMAGE, tmp_path / "a.nii")
     assert not list(tmp_path.iterdir())
+
+
+def test_nifti_has_slices_on_its_third_axis_and_frames_on_its_fourth(tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    values = np.random.default_rng(0).random((2, 3, 5, 4), np.float32)
+    ss.export(values, tmp_path / "a.nii", axes="slice,frame", voxel_size=(1, 2, 3))
+    nifti = nibabel.load(tmp_path / "a.nii", mmap=False)
+    assert_array_equal(nifti.get_fdata(), values.transpose(2, 3, 0, 1))
+    assert nifti.header.get_zooms()[:3] == (1, 2, 3)
+    ss.export(values[0], tmp_path / "b.nii", axes="frame")
+    assert_array_equal(nibabel.load(tmp_path / "b.nii").get_fdata()[:, :, 0, 2], values[0, 2])
+
+
+def test_a_series_in_bart_s_format_is_read_back(tmp_path):
+    values = np.array([COILS, 2 * COILS])
+    ss.export(values, tmp_path / "a.cfl", axes="slice,frame")
+    assert (tmp_path / "a.hdr").read_text().split()[2:][10:14] == ["3", "1", "1", "2"]
+    assert_array_equal(ss.read(tmp_path / "a.cfl", slice=1, frame="all").data, values[1])
+    for axes in ("frame", "frame,frame", "frame,echo"):
+        with pytest.raises(ValueError, match="axes"):
+            ss.export(values, tmp_path / "b.cfl", axes=axes)

@@ -120,7 +120,7 @@ def test_uncentred_kspace_is_centred_with_its_mask(saved, axes, size):
     found = ss.read(saved(np.fft.ifftshift(scan.data, axes)))
     assert_array_equal(found.data, scan.data)
     assert_array_equal(found.mask, scan.mask)
-    assert "moved its centre" in found.notes[-1]
+    assert "moved its centre" in " ".join(found.notes)
 
 
 def test_centred_overrules_the_peak(saved):

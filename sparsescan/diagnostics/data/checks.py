@@ -8,20 +8,24 @@ import numpy as np
 from sparsescan.diagnostics.data import geometry
 from sparsescan.diagnostics.data.channels import bad_channels
 from sparsescan.diagnostics.data.clipping import clipping
-from sparsescan.diagnostics.data.findings import Finding
+from sparsescan.diagnostics.data.findings import Finding, named
 from sparsescan.diagnostics.data.interference import interference
 from sparsescan.diagnostics.data.lines import bad_lines
 from sparsescan.diagnostics.data.motion import motion_on_grid, motion_on_path
 from sparsescan.diagnostics.data.noise import wrong_noise_level
 from sparsescan.diagnostics.data.readouts import Readouts, readouts_of
 from sparsescan.diagnostics.data.spikes import spikes
-from sparsescan.scans import NonCartesianKSpace, RFProjections, RFSamples, Scan
+from sparsescan.scans import NonCartesianKSpace, RFProjections, RFSamples, Scan, Series
+from sparsescan.scans.series import first_frame
 
 # Fewer samples than this cannot show what is usual for the scan.
 _FEWEST_SAMPLES = 256
+_MOST_TOLD_APART = 3
 
 
 def can_judge(scan: Scan) -> bool:
+    if isinstance(scan, Series):
+        return all(map(can_judge, scan.frames))
     channels = getattr(scan, "num_coils", 1)
     return bool(np.count_nonzero(scan.data) >= _FEWEST_SAMPLES * channels)
 
@@ -31,6 +35,8 @@ def check_data(scan: Scan, stated_variance: float | None = None) -> list[Finding
 
     Each fault is taken out before the next check, so that it is not named twice.
     """
+    if isinstance(scan, Series):
+        return _check_frames(scan, stated_variance)
     readouts = readouts_of(scan)
     if readouts is None or not can_judge(scan):
         return []
@@ -46,17 +52,46 @@ def check_data(scan: Scan, stated_variance: float | None = None) -> list[Finding
     return search.findings
 
 
+def _check_frames(series: Series, stated_variance: float | None) -> list[Finding]:
+    """A fault that many frames share is told once, by the first of them."""
+    alike: dict[tuple[str, bool, bool], list[tuple[int, Finding]]] = {}
+    for number, frame in enumerate(series.frames):
+        for one in check_data(frame, stated_variance and stated_variance * series._levels[number]):
+            alike.setdefault((one.cause, one.harmful, one.samples is None), []).append(
+                (number, one)
+            )
+    findings = []
+    for group in alike.values():
+        is_common = len(group) > _MOST_TOLD_APART
+        for told in [group] if is_common else [[pair] for pair in group]:
+            (number, first), samples = told[0], None
+            if first.samples is not None:
+                samples = np.zeros((len(series), *first.samples.shape), bool)
+                for own, one in told:
+                    samples[own] |= np.asarray(one.samples)
+            others = sorted({own for own, _ in told} - {number})
+            more = f" The same kind of fault is in {named('frame', others)}." if others else ""
+            findings.append(
+                replace(first, message=f"Frame {number}: {first.message}{more}", samples=samples)
+            )
+    return findings
+
+
 def repaired_mask(scan: Scan, findings: list[Finding]) -> np.ndarray | None:
-    """The scan's mask without the bad samples, as whole rows if it can be. None if unchanged."""
+    """The scan's mask without the bad samples, as whole rows if it can be. None if unchanged.
+
+    A series has a mask for each frame, along a first axis.
+    """
     bad = [one.samples for one in findings if one.harmful and one.samples is not None]
-    if not bad or isinstance(scan, RFProjections):
+    if not bad or isinstance(first_frame(scan), RFProjections):
         return None
-    given = scan.mask  # type: ignore[attr-defined]
-    plane = np.any(bad, axis=0)
-    mask = scan.measured.reshape(-1, *plane.shape)[0] & ~plane
-    if given.size == mask.size:
-        return mask.reshape(given.shape)
-    return mask[:, 0] if (mask == mask[:, :1]).all() else mask
+    planes = np.any(bad, axis=0)
+    frames, shape = planes.shape[:-2], planes.shape[-2:]
+    mask = scan.measured.reshape(*frames, -1, *shape)[..., 0, :, :] & ~planes
+    given = first_frame(scan).mask  # type: ignore[attr-defined]
+    if given.size == np.prod(shape):
+        return mask.reshape(*frames, *given.shape)
+    return mask[..., 0] if (mask == mask[..., :1]).all() else mask
 
 
 class _Search:

@@ -17,6 +17,7 @@ class Finding:
         message: What is wrong and where, and the repair unless that is to leave out `samples`.
         harmful: Whether it counts against the verdict. If not, it is a note.
         samples: The bad samples, (line, sample), where leaving them out is the repair.
+            In a series, (frame, line, sample).
     """
 
     cause: str

@@ -2,14 +2,16 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsescan.errors import InputError
+from sparsescan.io.arrays.companions import Companion
 from sparsescan.io.arrays.energy import check_cartesian, like_kspace, peaks
 from sparsescan.io.arrays.masks import blank_unmeasured
-from sparsescan.io.choices import Choices, option
+from sparsescan.io.choices import ALL, Choices, option
 from sparsescan.io.limits import check_plane, dimensions
 from sparsescan.io.stored import Stored
 from sparsescan.scans.calibration.gaps import find_gaps, strength
@@ -19,6 +21,10 @@ _KINDS = {"ky": "kspace", "kx": "kspace", "kz": "kspace", "coil": "kspace"}
 _KINDS |= {"depth": "rf", "line": "rf"}
 _ORDER = ("coil", "kz", "row", "column")
 _VOLUME_CONTRAST = 20
+# The axes of the data that a mask or coil maps may lack, the likeliest first.
+_NOT_IN_MASKS = ["", "coil", "coil slice frame", "coil slice", "coil frame"]
+_NOT_IN_MASKS += ["coil slice column", "coil slice row"]
+_NOT_IN_MAPS = ["", "frame", "slice frame"]
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,12 @@ class Layout:
 
     sizes: tuple[int, ...]
     roles: tuple[str, ...]
-    kind: str | None
+    kind: str | None = None
+
+    @classmethod
+    def of(cls, shape: Sequence[int], roles: Sequence[str]) -> "Layout":
+        long = [axis for axis, size in enumerate(shape) if size != 1]
+        return cls(tuple(shape[axis] for axis in long), tuple(roles[axis] for axis in long))
 
     def count(self, role: str) -> int:
         return math.prod(n for n, its in zip(self.sizes, self.roles, strict=True) if its == role)
@@ -46,6 +57,31 @@ class Layout:
         check_plane([self.count(role) for role in _ORDER if role in kept])
         return stored.load(tuple(index)).transpose([kept.index(r) for r in _ORDER if r in kept])
 
+    def mask_of(self, mask: Companion, *place: int) -> Companion:
+        """One image's part of a mask that is stored as the data are, but for some axes."""
+        values = mask.values
+        is_binary = values.dtype.kind in "biufc" and np.isin(values, (0, 1)).all()
+        return replace(mask, values=self._part(values, place, _NOT_IN_MASKS)) if is_binary else mask
+
+    def maps_of(self, maps: np.ndarray, *place: int) -> np.ndarray:
+        return self._part(maps, place, _NOT_IN_MAPS)
+
+    def _part(self, values: np.ndarray, place: Sequence[int], lacking: Sequence[str]) -> np.ndarray:
+        other = Stored.of(values)
+        for names in lacking:
+            sizes = [
+                n if r not in names else 1 for n, r in zip(self.sizes, self.roles, strict=True)
+            ]
+            if (layout := Layout.of(sizes, self.roles)).sizes == other.long_axes:
+                return layout.take(other, *place)
+        return values
+
+    def as_stored(self, mask: np.ndarray) -> np.ndarray:
+        """A ([frame,] row, column) mask with its axes in the data's order."""
+        frames = [axis for axis, role in enumerate(self.roles) if role == "frame"] * (mask.ndim - 2)
+        mask = mask.reshape(*(self.sizes[axis] for axis in frames), *mask.shape[-2:], order="F")
+        return mask.transpose(np.argsort([*frames, *map(self.roles.index, ("row", "column"))]))
+
 
 def find_layout(
     stored: Stored,
@@ -54,6 +90,7 @@ def find_layout(
     *,
     hint: str | None = None,
     echoes: int | None = None,
+    has_maps: bool = False,
     mask: np.ndarray | None = None,
 ) -> Layout:
     """`hint` is the kind that the variable's name suggests; `echoes` counts the echo times."""
@@ -63,20 +100,22 @@ def find_layout(
     if choices.axes is not None:
         return _named_layout(stored, choices.axes, kind)
     if stored.axes is not None:
-        roles = tuple(r for r, size in zip(stored.axes, stored.shape, strict=True) if size != 1)
+        roles = Layout.of(stored.shape, stored.axes).roles
         if "row" in roles and "column" in roles:
             return Layout(sizes, roles, kind or ("kspace" if {"coil", "kz"} & {*roles} else hint))
     if len(sizes) == 2:
         return Layout(sizes, ("row", "column"), kind or hint)
     if len(sizes) > 3:
-        likely = _likely_axes(np.squeeze(stored.load()), kind or hint, ("coil", "slice"))
+        others = ("coil",) if choices.frame == ALL and len(sizes) == 4 else ("coil", "slice")
+        likely = _likely_axes(np.squeeze(stored.load()), kind or hint, others)
         raise InputError(
             f"the axes of an array of {dimensions(sizes)} cannot be told apart; {likely}"
         )
     data = blank_unmeasured(np.squeeze(stored.load()), mask)
     if (kind or hint) != "rf" and choices.centred is None and np.iscomplexobj(data):
         check_cartesian(data)
-    return _guess_third_axis(data, kind or hint, echoes, notes)
+    wanted = "frame" if choices.frame == ALL else "slice" if choices.slice == ALL else None
+    return _guess_third_axis(data, kind or hint, echoes, None if has_maps else wanted, notes)
 
 
 def axis_names(axes: str) -> list[str]:
@@ -120,7 +159,7 @@ def _named_layout(stored: Stored, axes: str, kind: str | None) -> Layout:
 
 
 def _guess_third_axis(
-    data: np.ndarray, kind: str | None, echoes: int | None, notes: list[str]
+    data: np.ndarray, kind: str | None, echoes: int | None, wanted: str | None, notes: list[str]
 ) -> Layout:
     found = peaks(data)
     flat = [axis for axis, peak in enumerate(found) if not peak.like_kspace]
@@ -142,6 +181,8 @@ def _guess_third_axis(
     axis, role, reason = candidates[0], "frame", "because it is the shortest"
     if kind == "kspace" and data.shape[axis] == echoes:
         reason = "because the file lists as many echo times"
+    elif wanted:
+        role, reason = wanted, f"because all {wanted}s were asked for"
     elif kind == "kspace":
         role, reason = "coil", "not slices or frames"
         if not _share_gaps(np.moveaxis(data, axis, 0)):
@@ -167,14 +208,29 @@ def _share_gaps(coils: np.ndarray) -> bool:
     )
 
 
-def volume_to_slices(volume: np.ndarray, notes: list[str]) -> np.ndarray:
-    """([coil,] kz, ky, kx) k-space as (slice, [coil,] row, column), along an axis without gaps."""
-    volume = np.where(np.isnan(volume), 0, volume)
-    measured = (volume != 0).reshape(-1, *volume.shape[-3:]).any(axis=0)
-    for axis, name in ((-3, "kz"), (-2, "ky"), (-1, "kx")):
+def volume_to_slices(
+    stored: Stored, layout: Layout, mask: np.ndarray | None, planes: bool, notes: list[str]
+) -> tuple[Stored, Layout]:
+    """Transform 3-D k-space along an axis without gaps: for `planes`, the readout if it can be.
+
+    The axes stay where they are, so that a mask or maps in the file's order still fit.
+    """
+    volume = np.squeeze(stored.load()).astype(complex)
+    volume[np.isnan(volume)] = 0
+    coils = tuple(axis for axis, role in enumerate(layout.roles) if role == "coil")
+    measured = (volume != 0).any(axis=coils, keepdims=True)
+    if mask is not None and np.squeeze(mask).shape in (volume.shape, np.squeeze(measured).shape):
+        kept = np.squeeze(mask) != 0
+        kept = kept if kept.shape == volume.shape else kept.reshape(measured.shape)
+        volume, measured = volume * kept, measured & kept
+    names = {"kz": "kz", "row": "ky", "column": "kx"}
+    for cut in [stored.readout] * planes + list(names):
+        axis = layout.roles.index(cut)
         if measured.sum() >= 0.99 * measured.any(axis).sum() * measured.shape[axis]:
-            notes.append(f"A 3-D scan: slices come from a Fourier transform along {name}.")
-            shifted = np.fft.ifftshift(volume.astype(complex), axis)
-            slices = np.fft.fftshift(np.fft.ifft(shifted, axis=axis, norm="ortho"), axis)
-            return np.moveaxis(slices, axis, 0)
+            notes.append(f"A 3-D scan: slices come from a Fourier transform along {names[cut]}.")
+            volume = np.fft.ifft(np.fft.ifftshift(volume, axis), axis=axis, norm="ortho")
+            left = [role for role in names if role != cut]
+            renamed = dict(zip([cut, *left], ("slice", "row", "column"), strict=True))
+            roles = tuple(renamed.get(role, role) for role in layout.roles)
+            return Stored.of(np.fft.fftshift(volume, axis)), Layout(layout.sizes, roles, "kspace")
     raise InputError("the 3-D scan has gaps along all three axes, so it cannot be cut into slices")

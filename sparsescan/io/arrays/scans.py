@@ -1,6 +1,9 @@
 """Make a scan from the arrays in a file."""
 
+import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -25,7 +28,9 @@ from sparsescan.io.arrays.variables import (
     listing,
     scan_variable,
 )
-from sparsescan.io.choices import Choices, option
+from sparsescan.io.choices import ALL, Choices, option
+from sparsescan.io.limits import MOST_VALUES
+from sparsescan.io.stack import Stack
 from sparsescan.io.stored import Arrays, Stored
 from sparsescan.scans.base import Scan
 from sparsescan.scans.calibration.gaps import compact
@@ -33,62 +38,79 @@ from sparsescan.scans.kspace import KSpace
 from sparsescan.scans.rf import RFProjections, RFSamples
 
 
-def count_in_arrays(arrays: Arrays, choices: Choices, given: Given) -> tuple[int, int]:
-    arrays, name, given = _variables(arrays, choices, given, None, [])
-    if "matrix" in given:
-        return 1, 1
-    _, layout = _open_stack(arrays, name, choices, given, [])
-    return layout.count("slice"), layout.count("frame")
-
-
-def array_scan(
+def array_stack(
     arrays: Arrays, choices: Choices, given: Given, usual_base: int | None, notes: list[str]
-) -> Scan:
+) -> Stack:
     arrays, name, given = _variables(arrays, choices, given, usual_base, notes)
     if "matrix" in given:
         return _projections(arrays[name], choices, given)
-    stored, layout = _open_stack(arrays, name, choices, given, notes)
-    place = [choices.pick(role, layout.count(role), notes) for role in ("slice", "frame")]
-    data = _checked_values(layout.take(stored, *place))
-
-    def like_data(values: np.ndarray) -> np.ndarray:
-        """Put an array that is stored as the data are, or as one plane of them is, in order."""
-        other = Stored.of(values)
-        if other.long_axes == layout.sizes:
-            return layout.take(other, *place)
-        swapped = layout.roles.index("row") > layout.roles.index("column")
-        return np.squeeze(values).T if swapped and other.long_axes == data.shape[:-3:-1] else values
-
-    marks = (
-        _one_for_all_coils(like_data(given["mask"].values), data.shape) if "mask" in given else None
-    )
-    if layout.kind is None and np.iscomplexobj(data):
-        check_cartesian(blank_unmeasured(data, marks))
-    kind = layout.kind or infer_kind(blank_unmeasured(data, marks), notes)
+    stored, layout, of_planes = _open_stack(arrays, name, choices, given, notes)
+    slices, frames = layout.count("slice"), layout.count("frame")
     phase_axis = stored.phase_axis if choices.axes is None else 0
-    if marks is not None:
-        mask = masked(
-            replace(given["mask"], values=marks),
-            data,
-            1 if kind == "rf" else phase_axis,
-            kind,
-            choices,
-            notes,
-        )
-    else:
-        mask = infer_mask(data, notes)
-    _check_finite(data, mask, "mask" in given)
-    if kind == "rf":
-        check_beamformed(name, data, bool(mask.all()), notes)
-        return _ultrasound(data, mask, choices, given, notes)
-    moved = uncentred_axes(blank_unmeasured(data, mask), choices.centred, notes)
-    if moved:
-        data, mask = np.fft.fftshift(data, moved), np.fft.fftshift(mask, moved)
-    check_image_position(data, mask, notes)
-    maps = None
-    if "sensitivities" in given:
-        maps = arrange_maps(like_data(given["sensitivities"].values), data.shape)
-    return KSpace(data, compact(mask), sensitivities=maps, phase_axis=phase_axis)
+
+    def values(place: tuple[int, int]) -> tuple[np.ndarray, Companion | None]:
+        data = _checked_values(layout.take(stored, *place))
+        if "mask" not in given:
+            return data, None
+        marks = layout.mask_of(given["mask"], *place)
+        return data, replace(marks, values=_one_for_all_coils(marks.values, data.shape))
+
+    def mask_for(
+        data: np.ndarray, marks: Companion | None, kind: str, notes: list[str]
+    ) -> np.ndarray:
+        if marks is None:
+            return infer_mask(data, notes)
+        return masked(marks, data, 1 if kind == "rf" else phase_axis, kind, choices, notes)
+
+    def settled(place: tuple[int, int], notes: list[str]) -> tuple[str, tuple[int, ...]]:
+        """The kind of scan, and the axes whose centre lies at their ends."""
+        data, marks = values(place)
+        seen = blank_unmeasured(data, marks.values if marks else None)
+        if layout.kind is None and np.iscomplexobj(data):
+            check_cartesian(seen)
+        kind = layout.kind or infer_kind(seen, notes)
+        mask = mask_for(data, marks, kind, [])
+        _check_finite(data, mask, marks is not None)
+        if kind == "rf":
+            _check_ultrasound(name, data, mask, choices, given, notes)
+            return kind, ()
+        moved = uncentred_axes(blank_unmeasured(data, mask), choices.centred, notes)
+        check_image_position(_shifted(data, moved), _shifted(mask, moved), notes)
+        return kind, moved
+
+    lead = choices.lead(slices, frames)
+
+    @cache
+    def common() -> tuple[str, tuple[int, ...]]:
+        """One image settles these for all, since a slice outside the object shows nothing."""
+        if choices.slice == ALL and slices > 1:  # a damaged slice must not stop the others
+            with suppress(InputError):
+                return settled(lead, notes)
+            return settled((lead[0] - 1, lead[1]), notes)
+        return settled(lead, notes)
+
+    def take(number: int, frame: int, notes: list[str]) -> Scan:
+        (kind, moved), (data, marks) = common(), values((number, frame))
+        mask = mask_for(data, marks, kind, notes)
+        _check_finite(data, mask, marks is not None)
+        if kind == "rf":
+            return RFSamples(data, mask)
+        maps = None
+        if "sensitivities" in given:
+            maps = layout.maps_of(given["sensitivities"].values, number, frame)
+            maps = arrange_maps(maps, data.shape)
+        data, mask = _shifted(data, moved), compact(_shifted(mask, moved))
+        return KSpace(data, mask, sensitivities=maps, phase_axis=phase_axis)
+
+    def as_stored(mask: np.ndarray) -> np.ndarray:
+        moved = common()[1]
+        return layout.as_stored(np.fft.ifftshift(mask, moved) if moved else mask)
+
+    return Stack(slices, frames, take, as_stored, of_planes)
+
+
+def _shifted(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    return np.fft.fftshift(values, axes) if axes else values
 
 
 def masked(
@@ -129,25 +151,27 @@ def _variables(
 
 def _open_stack(
     arrays: Arrays, name: str, choices: Choices, given: Given, notes: list[str]
-) -> tuple[Stored, Layout]:
-    """The variable and its layout, with any 3-D encoding turned into slices."""
+) -> tuple[Stored, Layout, bool]:
+    """The variable and its layout, with any 3-D encoding turned into slices, or into planes."""
     stored, mask = arrays[name], given["mask"].values if "mask" in given else None
     hint, echoes = kind_from_name(name), count_echo_times(arrays)
     if choices.centred is not None:  # which only k-space can be
         hint = hint or "kspace"
-    layout = find_layout(stored, choices, notes, hint=hint, echoes=echoes, mask=mask)
-    if "kz" not in layout.roles:
-        return stored, layout
-    if layout.count("slice") > 1 or choices.centred is False:
-        raise InputError("a 3-D scan must be one slab, and centred")
-    frames = range(layout.count("frame"))
-    stored.check_size()
-    stack = np.stack(
-        [volume_to_slices(layout.take(stored, 0, f), [] if f else notes) for f in frames]
+    has_maps = "sensitivities" in given
+    layout = find_layout(
+        stored, choices, notes, hint=hint, echoes=echoes, has_maps=has_maps, mask=mask
     )
-    roles = (*("frame", "slice", "coil")[: stack.ndim - 2], "row", "column")
-    sliced = Stored.of(stack, axes=roles, kind="kspace")
-    return sliced, find_layout(sliced, Choices(), notes)
+    if "kz" in layout.roles:
+        if layout.count("slice") > 1 or choices.centred is False:
+            raise InputError("a 3-D scan must be one slab, and centred")
+        planes = choices.wants_planes(layout.count("frame"))
+        return *volume_to_slices(stored, layout, mask, planes, notes), planes
+    # A compressed array is unpacked whole, or in chunks, however little of it is asked for.
+    is_all = all(getattr(choices, r) == ALL or layout.count(r) == 1 for r in ("slice", "frame"))
+    fits = math.prod(stored.shape) <= MOST_VALUES
+    if choices.takes_many and fits and (is_all or not stored.partial):
+        stored = replace(stored, fetch=stored.load().__getitem__, partial=True)
+    return stored, layout, False
 
 
 def _checked_values(data: np.ndarray) -> np.ndarray:
@@ -180,13 +204,10 @@ def _check_finite(data: np.ndarray, mask: np.ndarray, explicit: bool) -> None:
         )
 
 
-def _ultrasound(
-    data: np.ndarray,
-    mask: np.ndarray,
-    choices: Choices,
-    given: Given,
-    notes: list[str],
-) -> RFSamples:
+def _check_ultrasound(
+    name: str, data: np.ndarray, mask: np.ndarray, choices: Choices, given: Given, notes: list[str]
+) -> None:
+    check_beamformed(name, data, bool(mask.all()), notes)
     if "sensitivities" in given or choices.centred is not None:
         raise InputError("sensitivities and centred are for k-space, and this is ultrasound")
     if choices.axes is None and not np.iscomplexobj(data) and depth_looks_horizontal(data):
@@ -194,15 +215,24 @@ def _ultrasound(
             "Took the first axis as depth, but the values oscillate along the second; if that is "
             f"depth, pass {option('axes', 'line,depth')}."
         )
-    return RFSamples(data, mask)
 
 
-def _projections(stored: Stored, choices: Choices, given: Given) -> RFProjections:
-    settings = (choices.axes, choices.slice or None, choices.frame or None, choices.centred)
-    if len(given) > 1 or choices.kind == "kspace" or any(s is not None for s in settings):
+def _projections(stored: Stored, choices: Choices, given: Given) -> Stack:
+    if len(given) > 1 or choices.kind == "kspace" or choices.axes or choices.centred is not None:
         raise InputError(
             "a matrix makes this one set of RF projections, which takes no mask, sensitivities, "
-            "axes, slice, frame or k-space option"
+            "axes or k-space option"
         )
-    data, matrix = (np.squeeze(array) for array in (stored.load(), given["matrix"].values))
-    return RFProjections(_real_if_possible(data), _real_if_possible(matrix))
+    data, matrix = (
+        _real_if_possible(np.squeeze(array)) for array in (stored.load(), given["matrix"].values)
+    )
+    frames = data[None]
+    if data.ndim == 3:
+        first, last = (size == len(matrix) for size in data.shape[1::-1])
+        if first == last:
+            raise InputError(
+                f"frames of projections must be shaped (frame, {len(matrix)}, line) or "
+                f"({len(matrix)}, line, frame), and not both; these are {data.shape}"
+            )
+        frames = data if first else np.moveaxis(data, -1, 0)
+    return Stack(1, len(frames), lambda _, frame, __: RFProjections(frames[frame], matrix))

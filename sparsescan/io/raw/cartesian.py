@@ -10,7 +10,7 @@ from sparsescan.io.raw.epi import check_ghost, forwards, without_ghost
 from sparsescan.io.raw.grid import Grid, sort_readouts
 from sparsescan.io.raw.noise import noise_covariance
 from sparsescan.io.raw.readouts import Readouts, Role, occurrences
-from sparsescan.io.raw.reference import borrowed_maps, checked_reference
+from sparsescan.io.raw.reference import borrowed_maps, checked_reference, needs_maps
 from sparsescan.io.raw.repeats import check_order, with_unlabelled_frames
 from sparsescan.scans.calibration.gaps import compact
 from sparsescan.scans.calibration.reference import noise_from_reference
@@ -35,10 +35,18 @@ def arranged(raw: Readouts, choices: Choices, notes: list[str]) -> tuple[Readout
     return raw, Grid.of(raw.table[raw.numbers(Role.IMAGE)], raw.space)
 
 
-def cartesian_scan(raw: Readouts, choices: Choices, find_maps: bool, notes: list[str]) -> KSpace:
-    raw, grid = arranged(raw, choices, notes)
-    place = divmod(choices.pick("slice", len(raw.stack()[0]) * grid.depth, notes), grid.depth)
-    numbers = raw.select(place[0], choices, notes)
+def cartesian_scan(
+    raw: Readouts,
+    grid: Grid,
+    number: int,
+    frame: int,
+    borrowed: dict | None,
+    is_lead: bool,
+    notes: list[str],
+) -> KSpace:
+    """`borrowed` keeps the maps of each slice once they are found. With None, none are sought."""
+    place = divmod(number, grid.depth)
+    numbers = raw.select(place[0], frame, notes)
     numbers = numbers[np.argsort(raw.table["role"][numbers], kind="stable")]
     reference = raw.table["role"][numbers] == Role.REFERENCE
     if reference.any():
@@ -52,30 +60,30 @@ def cartesian_scan(raw: Readouts, choices: Choices, find_maps: bool, notes: list
     notes += _describe(table, grid, counts)
     covariance = noise_covariance(raw, numbers[0], grid.columns / grid.width, notes)
     covariance = None if covariance is None else np.mean(1 / counts) * covariance
-    maps = None
-    if (
-        find_maps
-        and len(data) > 1
-        and (found := borrowed_maps(raw, numbers, mask, grid, place, covariance, notes))
-    ):
-        maps = found.maps
-        if covariance is None and found.centre and np.isfinite(data).all():
-            centre = np.sqrt(np.mean(1 / counts)) * found.centre[0], found.centre[1]
-            if (covariance := noise_from_reference(data, mask, *centre)) is not None:
-                notes.append(
-                    "Estimated the noise from the same readouts, whose image has empty parts."
-                )
+    found = None
+    if borrowed is not None and len(data) > 1:
+        key = number, len(data)
+        if key not in borrowed and needs_maps(raw, mask):
+            borrowed.clear()  # slices come one after another
+            borrowed[key] = borrowed_maps(raw, numbers, mask, grid, place, covariance, notes)
+        found = borrowed.get(key)
+    if found and covariance is None and found.centre and np.isfinite(data).all():
+        gain = np.mean(1 / counts) / (table["dwell"][0] or 1)
+        centre = np.sqrt(gain) * found.centre[0], found.centre[1]
+        if (covariance := noise_from_reference(data, mask, *centre)) is not None:
+            notes.append("Estimated the noise from the same readouts, whose image has empty parts.")
     scan = KSpace(
         data[0] if len(data) == 1 else data,
         compact(mask),
         noise_covariance=covariance,
-        sensitivities=maps,
+        sensitivities=found.maps if found else None,
     )
-    check_image_position(data, mask, notes)
-    navigators = raw.table["reverse"][raw.in_slice(place[0], Role.NAVIGATOR)]
-    if not grid.across_readout and len(np.unique(navigators)) < 2:
-        backwards = np.isin(np.arange(grid.rows), grid.places(table[table["reverse"]])[:, 1])
-        check_ghost(data, backwards, notes)
+    if is_lead:
+        check_image_position(data, mask, notes)
+        navigators = raw.table["reverse"][raw.in_slice(place[0], Role.NAVIGATOR)]
+        if not grid.across_readout and len(np.unique(navigators)) < 2:
+            backwards = np.isin(np.arange(grid.rows), grid.places(table[table["reverse"]])[:, 1])
+            check_ghost(data, backwards, notes)
     return scan
 
 
@@ -90,7 +98,7 @@ def _describe(table: np.ndarray, grid: Grid, counts: np.ndarray) -> list[str]:
     if table["reverse"].any():
         notes.append("Flipped reversed readouts.")
     if grid.across_readout:
-        notes.append("A 3-D scan with gaps in kz: slices run along the readout, in (kz, ky).")
+        notes.append("A 3-D scan: slices run along the readout, in (kz, ky).")
     elif grid.partitions > 1:
         notes.append("A 3-D scan: slices come from a Fourier transform along kz.")
     if counts.min() < counts.max():

@@ -89,29 +89,42 @@ def sort_readouts(
     raw: Readouts, numbers: np.ndarray, grid: Grid, depth: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One slice's k-space, its mask, and how many readouts were averaged in each line."""
+    if raw.volumes is None:
+        data, mask, counts = _sorted(raw, numbers, grid, [depth])
+        return data[0], mask, counts
+    if (key := (numbers.tobytes(), grid)) not in raw.volumes:
+        raw.volumes[key] = _sorted(raw, numbers, grid, list(range(grid.depth)))
+    data, mask, counts = raw.volumes[key]
+    return data[depth].copy(), mask, counts
+
+
+def _sorted(
+    raw: Readouts, numbers: np.ndarray, grid: Grid, depths: list[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     table = raw.table[numbers]
     if not grid.holds(table).all():
         raise InputError("some readouts lie outside the encoded matrix")
-    check_plane((table["coils"][0], grid.rows, grid.width))
-    check_plane((table["coils"][0], *grid.plane))
-    data = np.zeros((table["coils"][0], *grid.plane), complex)
-    mask = np.zeros(grid.plane, bool)
-    # One row of the inverse Fourier transform along the third axis gives one slice.
-    phases = np.exp(2j * np.pi * offsets(grid.depth) * offsets(grid.depth)[depth] / grid.depth)
-    weights = phases / np.sqrt(grid.depth)
+    coils = table["coils"][0]
+    for plane in ((grid.rows, grid.width), (grid.partitions, grid.columns), grid.plane):
+        check_plane((coils, *plane))
+    data, mask = np.zeros((len(depths), coils, *grid.plane), complex), np.zeros(grid.plane, bool)
     positions = offsets(grid.columns) * grid.width / grid.columns + grid.width // 2
-    repeats: dict[tuple[int, int], list[int]] = {}
+    rows: dict[int, dict[int, list[int]]] = {}
     for (layer, row), number in zip(grid.places(table).tolist(), numbers, strict=True):
-        repeats.setdefault((layer, row), []).append(number)
-    for (layer, row), group in repeats.items():
-        line, covered = average(raw, group, grid.width)
-        line = narrow(line, grid.columns)
+        rows.setdefault(row, {}).setdefault(layer, []).append(number)
+    # A row at a time, so that one slice of a large volume needs little more than its own memory.
+    for row, layers in rows.items():
+        block = np.zeros((coils, grid.partitions, grid.columns), complex)
+        for layer, group in layers.items():
+            line, covered = average(raw, group, grid.width)
+            block[:, layer] = narrow(line, grid.columns)
         if grid.across_readout:
-            data[:, layer, row], mask[layer, row] = line @ weights, True
+            data[..., row] = np.moveaxis(to_profile(block)[..., depths], -1, 0)
+            mask[list(layers), row] = True
         else:
-            data[:, row] += line * weights[layer]
+            data[:, :, row] = np.moveaxis(to_profile(block.swapaxes(1, 2))[..., depths], -1, 0)
             mask[row] = np.interp(positions, np.arange(grid.width), covered) == 1
-    return data, mask, np.array([len(group) for group in repeats.values()])
+    return data, mask, np.array([len(group) for row in rows.values() for group in row.values()])
 
 
 def average(

@@ -11,7 +11,7 @@ def noise_covariance(
     raw: Readouts, imaging: int, band: float, notes: list[str]
 ) -> np.ndarray | None:
     """That of the readout numbered `imaging`, in the share of its band that the image keeps."""
-    like, numbers = raw.table[imaging], raw.numbers(Role.NOISE)
+    like, numbers = raw.table[imaging], raw.roles[Role.NOISE]
     if not len(numbers):
         return None
     pieces = []

@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.companions import arrange_maps
-from sparsescan.io.choices import Choices
 from sparsescan.io.limits import check_plane, check_size, dimensions
 from sparsescan.io.raw.epi import forwards
 from sparsescan.io.raw.grid import Grid
@@ -28,12 +26,11 @@ _MOST_POOLED = 256
 
 
 def noncartesian_scan(
-    raw: Readouts, choices: Choices, maps: np.ndarray | None, notes: list[str]
+    raw: Readouts, place: int, frame: int, borrowed: dict | None, notes: list[str]
 ) -> NonCartesianKSpace:
-    assert raw.positions is not None
-    place = choices.pick("slice", len(raw.stack()[0]), notes)
-    numbers = raw.select(place, choices, notes)
-    numbers = numbers[(raw.table["role"] == Role.IMAGE)[numbers]]
+    """`borrowed` keeps the maps of each slice once they are found. With None, none are sought."""
+    numbers = raw.select(place, frame, notes)
+    numbers = numbers[raw.table["role"][numbers] == Role.IMAGE]
     if (lone := raw.table["samples"][numbers] < 2).any():
         notes.append(f"Left out {lone.sum()} records of a single sample.")
         numbers = numbers[~lone]
@@ -67,10 +64,12 @@ def noncartesian_scan(
         else "Times count from each readout's first sample."
     )
     covariance = noise_covariance(raw, numbers[0], _FLAT_BAND, notes)
-    if maps is not None:
-        maps = arrange_maps(maps, (*data.shape[: -len(layout)], *shape))
-    elif table["coils"][0] > 1:
-        maps = _borrowed_maps(raw, place, numbers, path[inside], covariance, notes)
+    maps, key = None, (place, table["coils"][0])
+    if borrowed is not None and table["coils"][0] > 1:
+        if key not in borrowed:
+            borrowed.clear()  # slices come one after another
+            borrowed[key] = _borrowed_maps(raw, place, numbers, path[inside], covariance, notes)
+        maps = borrowed[key]
     return NonCartesianKSpace(
         data,
         np.where(inside[..., None], path, path.clip(-0.5, 0.5)),

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.choices import Choices
 
 MULTIBAND = (
     "this is a multiband (simultaneous multi-slice) scan: each readout holds the sum of several "
@@ -35,6 +35,7 @@ READOUT = np.dtype(
         ("partition", int),
         ("centre_partition", int),
         ("slice", int),
+        ("position", np.float32, 3),  # of the slice's middle, in mm
         ("frame", int, 6),
         ("free", np.uint16, 8),  # counters whose meaning is the sequence's own
         ("average", int),
@@ -72,6 +73,7 @@ class Readouts:
         placeholder: The header is a stand-in, as Pulseq's is, and may not describe the readouts.
         from_sequence: The path, or the counters and centres, came from a sequence's gradients.
         sequence_marks: The name and the hash of the Pulseq file, where the header has them.
+        volumes: Set to keep 3-D scans once they are sorted, where all their slices are wanted.
     """
 
     table: np.ndarray
@@ -85,6 +87,7 @@ class Readouts:
     from_sequence: bool = False
     sequence_marks: tuple[str, str] = ("", "")
     notes: tuple[str, ...] = ()
+    volumes: dict | None = None
 
     def numbers(self, *roles: Role) -> np.ndarray:
         return np.flatnonzero(np.isin(self.table["role"], roles))
@@ -98,20 +101,39 @@ class Readouts:
 
     def in_slice(self, index: int | None, *roles: Role) -> np.ndarray:
         """The numbers of these readouts in every frame of a slice: by default the middle one."""
-        slices, numbers = self.stack()[0], self.numbers(*roles)
+        numbers, slices = self.numbers(*roles), self._slices
         wanted = slices[len(slices) // 2 if index is None else index]
         return numbers[self.table["slice"][numbers] == wanted]
 
-    def select(self, slice_index: int, choices: Choices, notes: list[str]) -> np.ndarray:
+    @cached_property
+    def _slices(self) -> np.ndarray:
+        return self.stack()[0]
+
+    @cached_property
+    def _images(self) -> dict[tuple[int, int], np.ndarray]:
+        """The numbers of each slice's readouts in each frame, found in one pass over them all."""
+        slices, frames = self.stack()
+        slice_of = {counter: index for index, counter in enumerate(slices.tolist())}
+        frame_of = {tuple(counters): index for index, counters in enumerate(frames.tolist())}
+        numbers = self.numbers(Role.IMAGE, *[Role.REFERENCE] * (not self.reference_space))
+        found: dict = {}
+        columns = (self.table[name][numbers].tolist() for name in ("slice", "frame"))
+        for number, counter, counters in zip(numbers, *columns, strict=True):
+            place = slice_of.get(counter), frame_of.get(tuple(counters))
+            found.setdefault(place, []).append(number)
+        return {place: np.array(own) for place, own in found.items()}
+
+    @cached_property
+    def roles(self) -> dict[Role, np.ndarray]:
+        """The numbers by role, for use once the table is final."""
+        return {role: self.numbers(role) for role in Role}
+
+    def select(self, slice_index: int, frame: int, notes: list[str]) -> np.ndarray:
         """The numbers of one image's readouts, with the reference readouts that are part of it."""
-        frames = self.stack()[1]
-        frame = choices.pick("frame", len(frames), notes)
-        roles = [Role.IMAGE] if self.reference_space else [Role.IMAGE, Role.REFERENCE]
-        numbers = self.in_slice(slice_index, *roles)
-        numbers = numbers[(self.table["frame"][numbers] == frames[frame]).all(axis=1)]
+        numbers = self._images.get((slice_index, frame), np.zeros(0, int))
         if Role.IMAGE not in self.table["role"][numbers]:
             raise InputError(f"frame {frame} was not acquired in slice {slice_index}")
-        if skipped := len(self.numbers(Role.OTHER, Role.NAVIGATOR)):
+        if skipped := len(self.roles[Role.OTHER]) + len(self.roles[Role.NAVIGATOR]):
             notes.append(f"Left out {skipped} navigator, correction or other non-imaging readouts.")
         if len(np.unique(self.table["coils"][numbers])) > 1:
             raise InputError("the readouts of one image differ in their number of coils")

@@ -51,8 +51,14 @@ def checked_reference(raw: Readouts, notes: list[str]) -> Readouts:
 
 class Borrowed(NamedTuple):
     maps: np.ndarray
-    #: K-space and its mask, scaled to the noise of one imaging readout, if that scale is known.
+    #: K-space and its mask, scaled to the noise of one readout of unit dwell time, if known.
     centre: tuple[np.ndarray, np.ndarray] | None
+
+
+def needs_maps(raw: Readouts, mask: np.ndarray) -> bool:
+    """Whether there is a separate reference scan, or the image has no centre of its own."""
+    is_separate = raw.reference_space is not None and len(raw.roles[Role.REFERENCE]) > 0
+    return is_separate or not has_centre(mask, SMALLEST_REACH)
 
 
 def borrowed_maps(
@@ -88,7 +94,7 @@ def borrowed_maps(
                     source = "the separate reference scan" if separate else source
                     notes.append(f"Estimated the coil maps from {source}.")
                     dwells = raw.table["dwell"][chosen[0]], first["dwell"]
-                    factor = dwells[0] / dwells[1] if all(dwells) else float(not separate)
+                    factor = dwells[0] if all(dwells) else (dwells[1] or 1) * (not separate)
                     data *= np.sqrt(factor / np.mean(1 / counts))
                     comparable = factor and kept.shape == mask.shape
                     return Borrowed(maps, (data, kept) if comparable else None)

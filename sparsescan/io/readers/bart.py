@@ -30,7 +30,7 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
             f"{dimensions(shape)} values"
         )
     array = np.memmap(values, VALUE_TYPE, "r", shape=shape, order="F")
-    return {"": Stored.of(array, axes=_axes(shape))}
+    return {"": Stored.of(array, axes=_axes(shape), readout="row")}
 
 
 def _axes(shape: tuple[int, ...]) -> tuple[str, ...] | None:

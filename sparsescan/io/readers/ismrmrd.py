@@ -219,7 +219,7 @@ def _table(heads: np.ndarray) -> np.ndarray:
     for name in ("slice", "average", "segment"):
         table[name] = counters[name]
     table["frame"][:, :4] = np.column_stack([counters[name] for name in _FRAME_COUNTERS])
-    table["free"] = counters["user"]
+    table["free"], table["position"] = counters["user"], heads["position"]
     table["coils"] = heads["active_channels"]
     table["skipped"] = np.column_stack([heads["discard_pre"], heads["discard_post"]])
     table["dwell"] = heads["sample_time_us"] * 1e-6

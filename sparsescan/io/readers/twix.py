@@ -224,6 +224,8 @@ def _table(twixtools: Any, blocks: list[Any], protocol: dict[str, Any], space: S
         table["frame"][:, index] = column(f"Counter.{name}")
     for index, letter in enumerate("abcde"):
         table["free"][:, index] = column(f"Counter.Id{letter}")
+    for index, name in enumerate(("Sag", "Cor", "Tra")):
+        table["position"][:, index] = [getattr(b.mdh.SliceData.SlicePos, name) for b in blocks]
     table["reverse"] = flagged("REFLECT")
     table["skipped"] = np.column_stack([column("CutOff.Pre"), column("CutOff.Post")])
     place_samples(table, column("SamplesInScan"), column("CenterCol"), space.matrix[2])
