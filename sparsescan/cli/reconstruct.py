@@ -167,11 +167,12 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
     fitted.report(report, title=title)
     print(fitted)
     _print_scores(fitted)
-    repaired.unlink(missing_ok=True)  # an earlier scan's mask must not pass for this one's
     if (mask := fitted.diagnose().repaired_mask) is not None:
         files.write_mask(mask, scan, repaired, options)
         paths.append(repaired)
         print(f"To leave out the bad samples, run again with --mask {repaired}")
+    else:
+        repaired.unlink(missing_ok=True)  # an earlier scan's mask must not pass for this one's
     print("Wrote", ", ".join(map(str, paths)))
     if fitted.cut_short:
         print("To finish the run, give the same command with --resume")

@@ -85,7 +85,7 @@ def read(
     return scan
 
 
-def mask_as_stored(mask: np.ndarray, path: PathLike, **options: Any) -> np.ndarray:
+def mask_as_stored(mask: np.ndarray, path: PathLike, /, **options: Any) -> np.ndarray:
     """A mask of the scan that `read` gives, shaped like one coil, as `read` would take it."""
     with _opened_with(path, options) as (stack, _):
         # The planes of a volume are sampled together.
