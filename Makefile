@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test proofs lint examples notebooks bench
+.PHONY: demo test proofs lint examples notebooks docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/sparsescan demo --out out/demo --overwrite
@@ -28,7 +28,11 @@ examples: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py --store
 
-# Needs SPARSESCAN_DATA and bart. It rewrites the tables in docs/.
+# Builds the site into out/site. It runs no example, and needs no network once installed.
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env -c docs -d out/doctrees . out/site
+
+# Needs bart, and scans that docs/benchmarks/index.md lists. It rewrites the tables in docs/.
 bench: $(VENV)/.dev
 	for name in mri support echoes costs diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
 
@@ -42,4 +46,8 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[all,dev]'
+	touch $@ $(VENV)/.core
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[docs]'
 	touch $@ $(VENV)/.core

@@ -27,11 +27,23 @@ PAGES = Path(__file__).parent.parent / "docs" / "benchmarks"
 warnings.simplefilter("ignore", ss.ReliabilityWarning)
 
 
-def data_path(name: str) -> Path:
+class MissingScanError(Exception):
+    """A part needs a file that was extracted from its source, and so cannot be downloaded."""
+
+
+def has_file(name: str) -> bool:
     folder = os.environ.get("SPARSESCAN_DATA")
-    if not folder or not Path(folder, name).exists():
-        sys.exit(f"set SPARSESCAN_DATA to a folder that holds {name}")
-    return Path(folder, name)
+    return bool(folder) and Path(folder, name).exists()
+
+
+def data_path(name: str) -> Path:
+    """A file by its place under SPARSESCAN_DATA, downloaded if `ss.datasets` knows it."""
+    for known, entry in ss.datasets._PUBLISHED.items():
+        if entry.file == name:
+            return ss.datasets.fetch(known)
+    if not has_file(name):
+        raise MissingScanError(name)
+    return Path(os.environ["SPARSESCAN_DATA"], name)
 
 
 def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -91,25 +103,32 @@ def run_parts(*parts: Callable[[], None]) -> None:
     if unknown := set(sys.argv[1:]) - set(named):
         sys.exit(f"unknown part {unknown.pop()}; choose from {', '.join(named)}")
     for name in sys.argv[1:] or named:
-        named[name]()
+        try:
+            named[name]()
+        except MissingScanError as missing:
+            print(f"Skipped {name}: it needs {missing} under SPARSESCAN_DATA.", file=sys.stderr)
 
 
-RF_IMAGES = {
-    "liver": "itk_mouse_liver",
-    "beef": "itk_beef_5mhz",
-    "curvilinear": "plus_bk_curvilinear_I",
-}
+_RF_DATASETS = {"liver": "mouse-liver", "beef": "beef"}
+_CURVILINEAR = "ultrasound/plus_bk_curvilinear_I.npy"
+RF_IMAGES = [*_RF_DATASETS, *["curvilinear"] * has_file(_CURVILINEAR)]
+
+
+def rf_image(name: str) -> np.ndarray:
+    if name == "curvilinear":
+        return np.load(data_path(_CURVILINEAR)).astype(float)
+    return ss.datasets.load(_RF_DATASETS[name]).data.copy()
 
 
 def rf_crop(name: str, depth: int, lines: int) -> np.ndarray:
     """The middle lines of a real RF image, from depth 300 down, where the echoes are strong."""
-    rf = np.load(data_path(f"ultrasound/{RF_IMAGES[name]}.npy")).astype(float)
+    rf = rf_image(name)
     top, left = min(300, max(0, len(rf) - depth)), max(0, (rf.shape[1] - lines) // 2)
     return rf[top : top + depth, left : left + lines]
 
 
 def brain(seed: int = 0) -> ss.KSpace:
-    return ss.read(data_path("mri/brain_sag_se_t1_1coil_256.mat")).undersample(0.43, seed=seed)
+    return ss.datasets.load("brain").undersample(0.43, seed=seed)
 
 
 def projected(rf: np.ndarray, share: float, seed: int = 0) -> ss.RFProjections:

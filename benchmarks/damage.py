@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import scipy.io
-from common import RF_IMAGES, data_path
+from common import RF_IMAGES, data_path, rf_image
 
 import sparsescan as ss
 from sparsescan.linalg.fourier import complex_noise, offsets, to_image
@@ -115,8 +115,10 @@ def clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
     for name, path in paths.items():
         yield "non-Cartesian", name, path
 
-    files = (*RF_IMAGES.values(), "clarius_carotid_remodulated")
-    frames = {name: np.load(data_path(f"ultrasound/{name}.npy")).astype(float) for name in files}
+    frames = {name: rf_image(name) for name in RF_IMAGES}
+    frames["carotid"] = np.load(data_path("ultrasound/clarius_carotid_remodulated.npy")).astype(
+        float
+    )
     frames["vessel"] = ss.scans.simulate_vessel(seed=seed).data
     for name, frame in frames.items():
         for depth, lines in ((32, 32), (64, 48), (192, 64), (256, 128), (1032, 256)):

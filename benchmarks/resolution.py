@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
-from common import data_path, fastest, in_new_process, publish, run_parts, timed
+from common import data_path, fastest, has_file, in_new_process, publish, run_parts, timed
 from matplotlib.figure import Figure
 
 import sparsescan as ss
@@ -19,13 +19,14 @@ from sparsescan.linalg.fourier import offsets
 from sparsescan.resolution import ResolutionMap, fwhm, resolution_map, weights_for_fwhm
 
 DOCS = Path(__file__).parent.parent / "docs"
+FIELD_MAP = "mri/brain_fieldmap_128.npz"
 SIZE = 64
 WIDTHS = {"real": 1.35, "imag": 1.5}
 
 
 def real_head():
     """The measured field map and magnitude at half their size. R2* was not measured."""
-    stored = np.load(data_path("mri/brain_fieldmap_128.npz"))
+    stored = np.load(data_path(FIELD_MAP))
     magnitude, field = (
         stored[name].reshape(SIZE, 2, SIZE, 2).mean(axis=(1, 3), dtype=float)
         for name in ("magnitude", "fieldmap_hz")
@@ -73,8 +74,11 @@ def dense_widths(stacked, factor, pixels):
 
 def accuracy():
     rows, figure = [], Figure(figsize=(13, 5), layout="constrained")
-    scans = {"simulated": ss.scans.simulate_fmri(SIZE), "real field map": real_head()}
-    for axes, (name, scan) in zip(figure.subplots(2, 5), scans.items(), strict=True):
+    scans = {"simulated": ss.scans.simulate_fmri(SIZE)}
+    if has_file(FIELD_MAP):
+        scans["real field map"] = real_head()
+    grid = figure.subplots(len(scans), 5, squeeze=False)
+    for axes, (name, scan) in zip(grid, scans.items(), strict=True):
         model, pixels = paper_model(scan, 8), object_grid(scan, 2)
         exact = dense_widths(*dense_factor(scan, model), pixels)
         maps = {m: resolution_map(scan, model, pixels, m) for m in ("fast", "circulant")}

@@ -36,7 +36,8 @@ def simulate_dynamic_head(
 
     The lesion is a disc of radius `size / 32` round the pixel `(3 * size // 8, size // 2)`. It
     lights up a third of the way through, peaks a frame later, and fades. The head moves by up to
-    `size / 512` pixels. With `noise=0`, `direct_image()` is the truth.
+    `size / 512` pixels. With `noise=0`, `direct_image()` is the truth. There are `frames` scans,
+    and the other arguments are `simulate_head`'s.
     """
     rng, head = np.random.default_rng(whole_number("seed", seed, 0)), _head(size)
     rows, columns = np.indices(head.shape)

@@ -51,9 +51,9 @@ def simulate_vessel(
 def simulate_vessel_series(
     depth: int = 256, lines: int = 128, frames: int = 8, *, correlation: float = 0.9, seed: int = 0
 ) -> Series:
-    """Frames of `simulate_vessel` whose speckle, and noise, change slowly.
+    """`frames` scans by `simulate_vessel`, `depth` by `lines`, whose speckle changes slowly.
 
-    Each keeps `correlation` times the one before, and new scatterers make up its power.
+    Each keeps `correlation` times the one before, noise and all, and new scatterers make up its power.
     """
     kept = fraction("correlation", correlation)
     scans: list[RFSamples] = []
