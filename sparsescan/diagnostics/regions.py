@@ -1,5 +1,6 @@
 """Questions about regions of the image, answered from joint draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ from sparsescan.diagnostics.draws import JointDraws, equal_tails
 from sparsescan.errors import InputError
 from sparsescan.scans.base import Scan
 from sparsescan.scans.rf import RFSamples
+from sparsescan.scans.series import first_frame
 
 
 @dataclass(frozen=True)
@@ -28,22 +30,31 @@ class RegionSummary:
     draws: np.ndarray = field(repr=False)
 
 
-def region_means(tree: xr.DataTree, scan: Scan, *regions: Any) -> np.ndarray:
-    """Mean brightness, shaped (2, region, draw): without the bias of faint pixels, and with it.
+def brightness_reader(images: np.ndarray, scan: Scan) -> Callable[[np.ndarray], tuple]:
+    """Gives the brightness of one of these draws without the bias of faint pixels, and with it.
 
     The first is never above the second. They differ only for MRI, whose phase is smooth enough
     to be borrowed from the pixels nearby; that of speckle is not.
     """
+    faint, phase = np.zeros(scan.image_shape, bool), np.ones(scan.image_shape)
+    if np.iscomplexobj(images) and not isinstance(first_frame(scan), RFSamples):
+        faint, phase = borrowed_phase(images.reshape(-1, *scan.image_shape))
+
+    def read(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        brightness = scan.brightness(image)
+        return np.where(faint, (image * phase.conj()).real, brightness), brightness
+
+    return read
+
+
+def region_means(tree: xr.DataTree, scan: Scan, *regions: Any) -> np.ndarray:
+    """Mean brightness, shaped (2, region, draw): without the bias of faint pixels, and with it."""
     masks = [_as_mask(region, scan.image_shape) for region in regions]
     draws = JointDraws.of(tree)
-    faint, phase = np.zeros(scan.image_shape, bool), np.ones(scan.image_shape)
-    if np.iscomplexobj(draws.images) and not isinstance(scan, RFSamples):
-        faint, phase = borrowed_phase(draws.images.reshape(-1, *scan.image_shape))
+    read = brightness_reader(draws.images, scan)
 
     def means(image: np.ndarray, *_: Any) -> np.ndarray:
-        brightness = scan.brightness(image)
-        signed = np.where(faint, (image * phase.conj()).real, brightness)
-        return np.array([[one[m].mean(dtype=float) for m in masks] for one in (signed, brightness)])
+        return np.array([[one[m].mean(dtype=float) for m in masks] for one in read(image)])
 
     return np.moveaxis(draws.map(means), 0, -1)
 

@@ -207,3 +207,37 @@ def test_a_point_estimate_has_no_draws_or_interval(opened, head, tmp_path):
     assert numbers(page.locator("#reading")) == [9, 20]
     assert_allclose(numbers(panel(page, "MAP").locator("output")), abs(fit.map[9, 20]), atol=0.01)
     assert not page.locator("#draw").is_visible()
+
+
+def test_a_series_has_a_slider_and_a_time_course(opened, tmp_path):
+    """The frames are fitted alone, by a model that is quick to fit."""
+    rf = ss.scans.simulate_vessel_series(64, 16, 3).data.copy()
+    rf[2, 8:20] *= 6
+    matrix = ss.scans.projection_matrix(64, 0.5)
+    series = ss.Series(ss.RFProjections(matrix @ one, matrix, truth=one) for one in rf)
+    fit = ss.fit(series, "msbl", method="map", progress=False)
+    page = opened(fit.report(tmp_path / "report.html"), **PHONE)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert 8 <= numbers(page.locator("#reading"))[1] < 20  # it opens where most changes
+
+    act("tap", page, "Signed value", 14, 0)
+    bands = []
+    for frame in range(3):
+        page.locator("#frame").fill(str(frame))
+        assert_reads(page, fit, frame, 14, 0)
+        expected = series.picture(rf, rf)[0][frame]
+        assert_allclose(numbers(panel(page, "Truth").locator("output")), expected[14, 0], atol=0.2)
+        assert np.corrcoef(colours(page, "Truth")[..., 0].ravel(), expected.ravel())[0, 1] > 0.99
+
+        region = fit.region(np.s_[frame, 13:16, :2])
+        bands.append([region.mean, region.low, region.high])
+        shown = numbers(page.locator("#course output"))
+        assert shown[:5] == [frame, 13, 15, 0, 1]
+        assert_allclose(shown[5:], bands[-1], atol=0.08 * (region.high - region.low))
+
+    heights = "shape => [...shape.points].map(point => point.y)"
+    line, band = (
+        page.locator(f"#course {name}").evaluate(heights) for name in ("polyline", "polygon")
+    )
+    means, lows, highs = np.transpose(bands)
+    assert np.corrcoef([*line, *band], [*means, *lows, *highs[::-1]])[0, 1] < -0.999

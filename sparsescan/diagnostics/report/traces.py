@@ -1,6 +1,7 @@
 """Plots of a run's path: the chains' traces and ranks, or an optimiser's progress."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from matplotlib.axes import Axes
 
 from sparsescan.diagnostics.report.figures import Panel
 from sparsescan.diagnostics.scalars import scalar_draws
+from sparsescan.results.frames import frame_trees
 from sparsescan.results.tree import SAMPLE_DIMS, group
 
 _MOST_TRACES = 8
@@ -20,6 +22,10 @@ _FEWEST_RANKED, _MOST_RANKED, _BAND_SIMULATIONS = 20, 100, 200
 
 def trace_panels(tree: xr.DataTree) -> list[Panel]:
     """A trace and a rank plot for each scalar; for a MAP fit, the optimiser's path."""
+    if frames := frame_trees(tree):  # each has a run of its own; the stills show the middle one
+        middle = len(frames) // 2
+        own = trace_panels(frames[middle])
+        return [replace(panel, title=f"{panel.title}, frame {middle}") for panel in own]
     if "sample_stats" not in tree.children:
         trace = group(tree, "optimiser").data_vars
         return [

@@ -11,9 +11,11 @@ import xarray as xr
 
 from sparsescan.diagnostics.draws import JointDraws, best_image, credible_interval
 from sparsescan.diagnostics.report import layers
+from sparsescan.diagnostics.report.courses import square_side, time_courses
 from sparsescan.diagnostics.report.figures import is_square_enough
 from sparsescan.diagnostics.report.layers import Layer
 from sparsescan.scans.base import Scan, real_value
+from sparsescan.scans.series import Series
 
 _PROB = 0.9
 _FEWEST_FOR_INTERVAL = 19  # fewer draws cannot bound 90%
@@ -26,6 +28,8 @@ def viewer_data(tree: xr.DataTree, scan: Scan, truth: np.ndarray | None) -> dict
     best = best_image(tree)
     estimate, *others = layers.picture_layers(tree, scan, truth)
     shown = [estimate]
+    *frames, rows, columns = best.shape
+    start = [size // 2 for size in (*(frames or [1]), rows, columns)]
     data: dict[str, Any] = {"labels": [], "interval": None, "course": None}
     if "image_draws" in tree.children:
         draws = JointDraws.of(tree)
@@ -34,16 +38,21 @@ def viewer_data(tree: xr.DataTree, scan: Scan, truth: np.ndarray | None) -> dict
         pictures = np.array([scan.picture(image, reference)[0] for image in images])
         shown.append(replace(estimate, title="Posterior draw", values=pictures))
         if draws.count >= _FEWEST_FOR_INTERVAL:
-            data["interval"] = _interval(real_value(best), *credible_interval(tree, _PROB))
+            low, high = credible_interval(tree, _PROB)
+            data["interval"] = _packed_band({"value": real_value(best), "low": low, "high": high})
+            if isinstance(scan, Series):
+                course = time_courses(draws, scan, truth, _PROB)
+                data |= {"course": _packed_band(course), "side": square_side(best.shape)}
+                most_changed = np.ptp(course["value"], axis=0).argmax()
+                start[1:] = divmod(int(most_changed), columns)
     shown += [*layers.spread_layers(tree, scan, truth), *others, _phase_layer(best)]
-    *frames, rows, columns = best.shape
     return data | {
         "frames": frames[0] if frames else 1,
         "rows": rows,
         "columns": columns,
         "aspect": columns / rows if is_square_enough(best.shape) else 1,
         "quantity": "magnitude" if np.iscomplexobj(best) else "value",
-        "start": [size // 2 for size in (*(frames or [1]), rows, columns)],
+        "start": start,
         "layers": [_described(layer, layer.values.ndim > best.ndim) for layer in shown],
         "colours": {layer.colours: _colour_table(layer.colours) for layer in shown},
     }
@@ -67,15 +76,15 @@ def _phase_layer(image: np.ndarray) -> Layer:
     return Layer("Signed value", image, "input's units", "RdBu_r", -top, top)
 
 
-def _interval(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
-    widths = (high - low)[high > low]
-    step = np.quantile(widths, 0.1) / 20 if widths.size else 0
-    named = {"value": value, "low": low, "high": high}
-    return {name: packed(values, step) for name, values in named.items()}
+def _packed_band(named: dict[str, np.ndarray]) -> dict[str, Any]:
+    """In steps that are fine beside all but the narrowest of the intervals."""
+    widths = named["high"] - named["low"]
+    step = np.quantile(widths[widths > 0], 0.1) / 20 if (widths > 0).any() else 0
+    return {name: _packed(values, step) for name, values in named.items()}
 
 
 def _described(layer: Layer, has_draws: bool) -> dict[str, Any]:
-    values = packed(layer.values, (layer.high - layer.low) / 255)
+    values = _packed(layer.values, (layer.high - layer.low) / 255)
     return vars(layer) | {"values": values, "hasDraws": has_draws}
 
 
@@ -83,7 +92,7 @@ def _colour_table(name: str) -> list[list[int]]:
     return matplotlib.colormaps[name](np.linspace(0, 1, 256), bytes=True).tolist()
 
 
-def packed(values: np.ndarray, step: float) -> dict[str, Any]:
+def _packed(values: np.ndarray, step: float) -> dict[str, Any]:
     """Values as 16-bit counts of `step`, or of the least step that spans them; 0 stands for NaN.
 
     Differences between neighbours, with the low bytes apart from the high ones, deflate well.

@@ -53,7 +53,7 @@ def simulate_vessel_series(
 ) -> Series:
     """`frames` scans by `simulate_vessel`, `depth` by `lines`, whose speckle changes slowly.
 
-    Each keeps `correlation` times the one before, noise and all, and new scatterers make up its power.
+    Each keeps `correlation` times the one before, with its noise. New scatterers make up the power.
     """
     kept = fraction("correlation", correlation)
     scans: list[RFSamples] = []

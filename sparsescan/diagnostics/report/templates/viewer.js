@@ -16,7 +16,7 @@ let player = null;
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
 const chosen = (id) => byId(id).valueAsNumber;
 
-// Undoes `packed`. Arrays are shaped ([draw,] frame, row, column).
+// Undoes `_packed`. Arrays are shaped ([draw,] frame, row, column).
 async function unpack({ bytes, first, step }) {
   const text = atob(bytes);
   const deflated = new Uint8Array(text.length).map((_, index) => text.charCodeAt(index));
@@ -84,19 +84,55 @@ async function addLayer(layer) {
   };
 }
 
+const summary = ({ value, low, high }, index) =>
+  `${value.text(index)}, 90% interval ${low.text(index)} to ${high.text(index)}`;
+
+// Outlines the pixels within `reach` of a place in every panel, and gives their limits.
+function outline(name, [row, column], reach) {
+  const [top, left] = [Math.max(0, row - reach), Math.max(0, column - reach)];
+  const [bottom, right] = [Math.min(rows - 1, row + reach), Math.min(columns - 1, column + reach)];
+  const edges = [top / rows, 1 - (right + 1) / columns, 1 - (bottom + 1) / rows, left / columns];
+  viewer.style.setProperty(name, edges.map((edge) => `${100 * edge}%`).join(" "));
+  return `rows ${top} to ${bottom}, columns ${left} to ${right}`;
+}
+
+function showCourse() {
+  const region = outline("--region", kept, (data.side - 1) / 2);
+  const text = `Frame ${chosen("frame")}, ${region}: ${summary(course, indexOf(kept))}.`;
+  byId("course").querySelector("output").textContent = text;
+
+  const along = (one) => Array.from({ length: frames }, (_, frame) => one.at(indexOf(kept, frame)));
+  const [value, low, high, truth] = ["value", "low", "high", "truth"].map((name) =>
+    course[name] ? along(course[name]) : [],
+  );
+  const [least, most] = [Math.min(...low, ...truth), Math.max(...high, ...truth)];
+  const x = (frame) => 55 + (275 * frame) / (frames - 1);
+  const y = (level) => 108 - (100 * (level - least)) / (most - least || 1);
+  const points = (levels) => levels.map((level, frame) => `${x(frame)},${y(level)}`);
+  const tick = (level) =>
+    `<text x="48" y="${y(level) + 3}" text-anchor="end">${written(level, (most - least) / 20)}</text>`;
+  const svg = byId("course").querySelector("svg");
+  svg.setAttribute("viewBox", "0 0 340 130");
+  svg.innerHTML = `
+    <path d="M${x(chosen("frame"))},4 V112" stroke="#8c959f" stroke-dasharray="2"/>
+    <path d="M51,4 V112 H334" stroke="#1c2128" fill="none"/>
+    <polygon points="${[...points(low), ...points(high).reverse()]}" fill="#0969da40"/>
+    <polyline points="${points(value)}" stroke="#0969da" stroke-width="1.5" fill="none"/>
+    ${truth.map((level, frame) => `<circle cx="${x(frame)}" cy="${y(level)}" r="2"/>`).join("")}
+    ${tick(least)}${tick(most)}
+    <g text-anchor="middle" transform="translate(0 125)">
+      <text x="55">0</text><text x="192">frame</text><text x="330">${frames - 1}</text>
+    </g>`;
+}
+
 function show() {
   const place = pointed ?? kept;
-  const index = indexOf(place);
   for (const showLayer of layers) showLayer(place);
-  let text = `${frames > 1 ? `Frame ${chosen("frame")}, row` : "Row"} ${place[0]}, column ${place[1]}`;
-  if (interval) {
-    text += `: ${data.quantity} ${interval.value.text(index)},`;
-    text += ` 90% interval ${interval.low.text(index)} to ${interval.high.text(index)}`;
-  }
-  byId("reading").textContent = text;
-  const [row, column] = place;
-  const edges = [row / rows, 1 - (column + 1) / columns, 1 - (row + 1) / rows, column / columns];
-  viewer.style.setProperty("--mark", edges.map((edge) => `${100 * edge}%`).join(" "));
+  outline("--mark", place, 0);
+  const where = `${frames > 1 ? `Frame ${chosen("frame")}, row` : "Row"} ${place[0]}, column ${place[1]}`;
+  const what = interval ? `: ${data.quantity} ${summary(interval, indexOf(place))}` : "";
+  byId("reading").textContent = where + what;
+  if (course) showCourse();
 }
 
 // Every panel takes its view from the same three properties, which is what links them.
@@ -176,6 +212,7 @@ function nextDraw() {
 
 const layers = await Promise.all(data.layers.map(addLayer));
 const interval = data.interval && (await unpackAll(data.interval));
+const course = data.course && (await unpackAll(data.course));
 byId("draw").oninput = byId("frame").oninput = show;
 byId("in").onclick = () => zoomOnKept(2);
 byId("out").onclick = () => zoomOnKept(0.5);
