@@ -34,7 +34,7 @@ docs: $(VENV)/.docs
 
 # Needs bart, and scans that docs/benchmarks/index.md lists. It rewrites the tables in docs/.
 bench: $(VENV)/.dev
-	for name in mri support echoes costs diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in mri support echoes series costs diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sparsescan needs Python 3.11 or later: make PYTHON=python3.11")'

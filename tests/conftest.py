@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,6 +10,21 @@ from hypothesis import settings
 
 import sparsescan as ss
 
+
+def _compile_quickly():
+    """The tests' problems are so small that compiling is most of their time."""
+    lighter = "--xla_backend_optimization_level=1"
+    lightest = f"{lighter} --xla_cpu_use_fusion_emitters=false"
+    # A newer XLA lacks the second flag, and aborts when it meets one that it does not know.
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    is_known = not subprocess.run(
+        probe, env=os.environ | {"XLA_FLAGS": lightest}, capture_output=True
+    ).returncode
+    os.environ["XLA_FLAGS"] = lightest if is_known else lighter
+
+
+if "XLA_FLAGS" not in os.environ:
+    _compile_quickly()
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -3,17 +3,28 @@
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import complex_normal
 
 import sparsescan as ss
 from sparsescan import _pipeline
+from sparsescan.linalg.fourier import to_kspace
 
-SIZE, FRAMES = 32, 6
-LESION = np.hypot(*(np.indices((SIZE, SIZE)).T - (12, 16)).T) <= 1
+SIZE, FRAMES = 32, 4
+SPOT = np.hypot(*(np.indices((SIZE, SIZE)).T - (18, 13)).T) <= 3
 
 
 @pytest.fixture(scope="module")
-def series():
-    return ss.scans.simulate_dynamic_head(SIZE, FRAMES).undersample(0.5)
+def truth():
+    """The simulated head, with a spot that is there in one frame only."""
+    images = ss.scans.simulate_dynamic_head(SIZE, FRAMES, noise=0).direct_image()
+    images[2] += 0.3 * SPOT * np.exp(1j * np.angle(images[2]))
+    return images
+
+
+@pytest.fixture(scope="module")
+def series(truth):
+    noisy = to_kspace(truth) + 0.015 * complex_normal(np.random.default_rng(0), truth.shape)
+    return ss.Series(map(ss.KSpace, noisy)).undersample(0.5)
 
 
 @pytest.fixture(scope="module")
@@ -21,21 +32,22 @@ def joint(series):
     return ss.fit(series, progress=False)
 
 
-def test_the_frames_are_found_alike_and_help_each_other(series, joint, head_fit):
+def test_the_frames_are_found_alike_and_help_each_other(series, joint):
     posterior = joint.idata["posterior"]
-    assert (posterior["change_real"] < posterior["width_real"] / 4).all()
+    assert (posterior["change_real"] < posterior["width_real"]).all()
     assert joint.mmse.shape == joint.predict().shape == (FRAMES, SIZE, SIZE)
     assert joint.idata["image_summary/sd"].dims == ("frame", "row", "column")
     assert joint.error() < ss.fit(series[0], progress=False).error()
 
 
-def test_a_lesion_that_lights_up_is_not_smeared_over_the_frames(joint):
-    clean = ss.scans.simulate_dynamic_head(SIZE, FRAMES, noise=0).direct_image()
-    truth = np.abs(clean[:, LESION]).mean(axis=1)
-    course = joint.derive(lambda image: np.abs(image[:, LESION]).mean(axis=1))
-    mean, sd = course.mean(("chain", "draw")), course.std(("chain", "draw"))
-    assert (np.abs(mean - truth) < 4 * sd).all()
-    assert (4 * sd < np.ptp(truth) / 3).all()
+def test_a_change_in_one_frame_is_not_smeared_over_the_others(truth, joint):
+    def course(images):
+        return np.abs(images[:, SPOT]).mean(axis=1)
+
+    draws = joint.derive(course).values
+    mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+    assert (np.abs(mean - course(truth)) < 4 * sd).all()
+    assert (4 * sd < np.ptp(course(truth)) / 5).all()
 
 
 def test_it_is_saved_loaded_and_extended(joint, tmp_path):
@@ -49,12 +61,14 @@ def test_it_is_saved_loaded_and_extended(joint, tmp_path):
 
 
 def test_the_prior_gives_a_series_with_the_same_masks(series):
-    simulated, image = ss.models.TotalVariation(
-        0.1, 0.1, change_real=1e-3, change_imag=1e-3
-    ).simulate(series)
-    assert image.shape == series.image_shape
+    model = ss.models.TotalVariation(0.1, 0.1, change_real=0.02, change_imag=0.02)
+    simulated, image = model.simulate(series)
     np.testing.assert_array_equal(simulated.measured, series.measured)
-    assert np.abs(image).std(axis=0).mean() < 0.2 * np.abs(image).mean()
+    # Under one potential, a component's steps are in proportion to its width.
+    site = series.problem()._to_site(image)
+    mean, change = np.diff([site.sum(axis=1) / 2, (site[:, 0] - site[:, 1]) / 2**0.5])
+    least = 0.4 * np.sqrt(np.mean([frame.noise_variance for frame in series]))
+    assert change.std() / mean.std() == pytest.approx((least + 0.02 / 2) / 0.1, rel=4 / SIZE)
 
 
 def test_a_series_past_the_limit_is_refused_with_the_way_out(series, monkeypatch):

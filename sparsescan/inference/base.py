@@ -104,6 +104,7 @@ class Plan:
         image_every: Draw the image at every this many steps, where that is the dearer part.
         least_warmup: The steps that the kernel needs to tune itself.
         fixed_warmup: The default warm-up of a kernel that must know it beforehand.
+        prepare: Compiles what will be needed after the run.
     """
 
     sampler: Sampler
@@ -114,3 +115,4 @@ class Plan:
     least_warmup: int = 24
     fixed_warmup: int | None = None
     notes: tuple[str, ...] = ()
+    prepare: Callable[[], object] = bool

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from operator import itemgetter
 from typing import Any, Self
 
 import jax
@@ -33,11 +34,18 @@ def _dtype(leaf: Any) -> np.dtype:
 
 @partial(jax.jit, static_argnums=(0, 1))
 @traced_alone
-def step_chain(
-    sampler: Sampler, fixed_warmup: int | None, num_warmup: int, state: Any, data: Any
-) -> tuple[Any, Record]:
+def step_chains(
+    sampler: Sampler, fixed_warmup: int | None, num_warmup: int, states: list, data: Any
+) -> list[tuple[Any, Record]]:
     """`num_warmup` is not part of the compiled code, unless the kernel needs it to be."""
-    num_warmup = num_warmup if fixed_warmup is None else fixed_warmup
+    step = partial(_step, sampler, num_warmup if fixed_warmup is None else fixed_warmup, data)
+    if len(states) == 1:
+        return [step(states[0])]
+    stacked = jax.vmap(step)(jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *states))
+    return [jax.tree.map(itemgetter(index), stacked) for index in range(len(states))]
+
+
+def _step(sampler: Sampler, num_warmup: int, data: Any, state: Any) -> tuple[Any, Record]:
     kernel = sampler.kernel(data)
     # numpyro kernels build their step in `init`. The compiler drops the unused state.
     kernel.init(state.rng_key, num_warmup, state.z, (), {})

@@ -12,7 +12,7 @@ import numpy as np
 from sparsescan._progress import progress_bar
 from sparsescan._threads import available_cores
 from sparsescan.inference.base import IMAGE_MEMORY, ImageDraw, Plan, Settings, Values
-from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chain
+from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chains
 from sparsescan.inference.observations import observe
 
 _ROUND_SECONDS = 1.0
@@ -74,17 +74,16 @@ class Runner:
             progress, total=self.stage.last, initial=first, desc="compiling", unit="step"
         )
         running: list[Future] = []
-        with ThreadPoolExecutor(min(len(chains), available_cores())) as pool, bar:
+        with ThreadPoolExecutor(min(len(chains) + 1, available_cores())) as pool, bar:
             try:
-                # A spare draw compiles the image's code while the first step compiles.
-                running.append(pool.submit(self._draw, chains[0], 0))
+                running.append(pool.submit(self._compile_the_rest, chains[0]))
                 while self._has_more(chains, rule):
                     if must_stop():
                         return False
                     began, previous = time.perf_counter(), chains[0].steps
                     target = min(previous + length, self.stage.last)
-                    for chain in chains:
-                        running.append(pool.submit(self._advance, chain, target))
+                    for batch in _batches(chains):
+                        running.append(pool.submit(self._advance, batch, target))
                         if previous == first:  # let one thread compile for all
                             running[-1].result()
                     while running:
@@ -103,7 +102,7 @@ class Runner:
                 pool.shutdown()
                 target = max(chain.steps for chain in chains)
                 for chain in chains:
-                    self._advance(chain, target)
+                    self._advance([chain], target)
                 return False
         return True
 
@@ -119,25 +118,31 @@ class Runner:
         for chain in chains:
             if not chain.moments:
                 chain.forget()
-                self._advance(chain, chain.steps + 1, keep_warmup=True)
+                self._advance([chain], chain.steps + 1, keep_warmup=True)
 
-    def _advance(self, chain: Chain, target: int, keep_warmup: bool = False) -> None:
+    def _advance(self, batch: list[Chain], target: int, keep_warmup: bool = False) -> None:
         warmups: Any = self._fixed_warmup, self.stage.num_warmup
         memory = (self.settings.image_memory or IMAGE_MEMORY) // self.settings.num_chains
         with jax.enable_x64(self._double_precision):  # the setting is per thread
-            while chain.steps < target:
-                if chain.steps == self.stage.num_warmup:
-                    chain.forget()
-                chain.state, record = step_chain(
-                    self.plan.sampler, *warmups, chain.state, self._data
-                )
-                chain.steps, index = chain.steps + 1, len(chain.records)
-                chain.records.append(jax.device_get(record))
-                is_kept = chain.steps > self.stage.num_warmup or keep_warmup
-                if is_kept and index % self.plan.image_every == 0:
-                    chain.add_image(self._draw(chain, index), memory)
-                    if self.observes:
-                        chain.add_observed(self.observe(chain, index)[0], memory // 2)
+            while batch[0].steps < target:
+                states = [chain.state for chain in batch]
+                moves = step_chains(self.plan.sampler, *warmups, states, self._data)
+                for chain, (state, record) in zip(batch, moves, strict=True):
+                    if chain.steps == self.stage.num_warmup:
+                        chain.forget()
+                    chain.state, chain.steps, index = state, chain.steps + 1, len(chain.records)
+                    chain.records.append(jax.device_get(record))
+                    is_kept = chain.steps > self.stage.num_warmup or keep_warmup
+                    if is_kept and index % self.plan.image_every == 0:
+                        chain.add_image(self._draw(chain, index), memory)
+                        if self.observes:
+                            chain.add_observed(self.observe(chain, index)[0], memory // 2)
+
+    def _compile_the_rest(self, chain: Chain) -> None:
+        """On a core that would otherwise wait for the first step."""
+        self._draw(chain, 0)
+        with jax.enable_x64(self._double_precision):
+            self.plan.prepare()
 
     def observe(self, chain: Chain, index: int = 0) -> tuple[Values, Values]:
         arguments = chain.image_key, index, chain.state, self._data
@@ -146,6 +151,11 @@ class Runner:
     def _draw(self, chain: Chain, index: int) -> ImageDraw:
         with jax.enable_x64(self._double_precision):
             return draw_image(self.plan.sampler, chain.image_key, index, chain.state, self._data)
+
+
+def _batches(chains: list[Chain]) -> list[list[Chain]]:
+    """A CPU's cores take a chain each. An accelerator is filled only by all of them at once."""
+    return [[chain] for chain in chains] if jax.default_backend() == "cpu" else [chains]
 
 
 def pilot_chains(plan: Plan, settings: Settings, indices: Iterable[int], steps: int) -> list[Chain]:

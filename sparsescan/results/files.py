@@ -10,7 +10,7 @@ import xarray as xr
 from sparsescan.errors import InputError
 from sparsescan.io.files import PathLike, atomic_path
 from sparsescan.io.limits import MOST_BYTES, memory
-from sparsescan.results.tree import FORMAT_VERSION
+from sparsescan.results.packing import PACKED_FORMAT, packed, unpacked
 
 _REQUIRED_GROUPS = ("observed_data", "scan", "image_summary")
 
@@ -18,7 +18,7 @@ _REQUIRED_GROUPS = ("observed_data", "scan", "image_summary")
 def write_result(tree: xr.DataTree, path: PathLike, overwrite: bool) -> None:
     with atomic_path(path, overwrite) as temporary:
         # HDF5 crashes the process after a failed write, so it never touches the disk itself.
-        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        temporary.write_bytes(packed(tree).to_netcdf(engine="h5netcdf"))
 
 
 def read_result(path: PathLike) -> xr.DataTree:
@@ -29,7 +29,7 @@ def read_result(path: PathLike) -> xr.DataTree:
         _check_size(path)
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as stored:
             _check_format(path, stored)
-            return stored.load()
+            return unpacked(stored.load())
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
@@ -60,9 +60,9 @@ def _check_format(path: Path, stored: xr.DataTree) -> None:
     version = stored.attrs.get("sparsescan_format")
     if version is None:
         raise InputError(f"{path}: not a sparsescan result (it has no format version)")
-    if version > FORMAT_VERSION:
+    if version > PACKED_FORMAT:
         raise InputError(
-            f"{path}: saved in format {version}, and this release reads up to {FORMAT_VERSION}; "
+            f"{path}: saved in format {version}, and this release reads up to {PACKED_FORMAT}; "
             "upgrade sparsescan"
         )
     missing = [name for name in _REQUIRED_GROUPS if name not in stored.children]

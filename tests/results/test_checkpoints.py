@@ -68,8 +68,8 @@ def test_a_killed_run_goes_on_to_the_same_result(head, step, at_step, tmp_path, 
     with pytest.raises(Killed):
         ss.fit(head, checkpoint=path, **options)
     (tmp_path / ".partial-0123abcd-run.npz").write_text("half")
-    steps, step_chain = [], runner.step_chain
-    monkeypatch.setattr(runner, "step_chain", lambda *a: steps.append(1) or step_chain(*a))
+    steps, step_chains = [], runner.step_chains
+    monkeypatch.setattr(runner, "step_chains", lambda *a: steps.append(1) or step_chains(*a))
     resumed = ss.fit(head, checkpoint=path, **options)
     assert len(steps) == 4 * (18 - step)
     assert_same_result(resumed, whole)

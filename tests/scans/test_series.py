@@ -87,6 +87,13 @@ def test_a_few_spokes_a_frame_give_maps_together(coils):
     assert shared < unexplained(frames[0].calibrated().sensitivities, coils[0])
 
 
+def test_the_simulated_lesion_lights_up_where_and_when_it_is_said_to():
+    images = np.abs(ss.scans.simulate_dynamic_head(128, 9, noise=0).direct_image())
+    course = images[:, 48, 64] - images[0, 48, 64]
+    assert np.argmax(course) == 4
+    assert np.abs(course[:3]).max() < 0.05 < course[3]
+
+
 def test_each_frame_keeps_its_own_noise_level(head):
     series = ss.Series([replace(head, noise_covariance=variance) for variance in (1.0, 3.0)])
     noise = series.draw_noise(np.random.default_rng(0), 2.0)

@@ -266,7 +266,25 @@ class FunctionEngine(CustomEngine):
         others = tuple(name for name in latent if name not in own)
         sampler = _GibbsSampler(self._recorded, own, others, tuple(self._limits.items()))
         warmup = STOCK_WARMUP if others else None
-        return Plan(sampler, self._data, self._start, "gibbs", 1, _LEAST_WARMUP, warmup)
+        return Plan(
+            sampler,
+            self._data,
+            self._start,
+            "gibbs",
+            1,
+            _LEAST_WARMUP,
+            warmup,
+            (),
+            self._prepare_mode,
+        )
+
+    def _prepare_mode(self) -> None:
+        if latent_sites(self._sites).keys() - set(self._small) == {"image"}:
+            _descend(self._data, jax.device_get(self._middle), 1.0, self._most_descents)
+
+    @property
+    def _most_descents(self) -> int:
+        return self.settings.max_iterations or 2000
 
     def _nuts_plan(self) -> Plan:
         obstacle = self._structure.obstacle
@@ -312,7 +330,7 @@ class FunctionEngine(CustomEngine):
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         latent = latent_sites(self._sites)
         known = {name: np.asarray(means[name]) for name in latent if name in means}
-        values = self._middle | known
+        values = jax.device_get(self._middle) | known
         if chains and "image" in latent:
             mean = chains[0].moments["image"].mean
             site = self.density.problem._to_site((mean + self.bound.offset) * self.bound.scale)
@@ -320,7 +338,7 @@ class FunctionEngine(CustomEngine):
         if len(known) == len(latent):  # the image is a function of the hyperparameters
             return Estimate(np.asarray(_image_at(Conditioned(self.density, known), {})))
         if self._structure.obstacle is None and len(latent) == len(known) + 1:
-            limits = self.settings.tolerance or 1e-5, self.settings.max_iterations or 2000
+            limits = self.settings.tolerance or 1e-5, self._most_descents
             descent, image = _descend(self._data, values, *limits)
             return Estimate(np.asarray(image), bool(descent.converged), descent.trace())
         values = jax.tree.map(lambda value: np.asarray(value, float), values)

@@ -105,6 +105,9 @@ class RoughnessEngine(FunctionEngine):
         is_exact = plan.kernel == "gibbs" and len(self.fixed()) == len(SCALARS)
         return replace(plan, fixed_warmup=0) if is_exact else plan
 
+    def _prepare_mode(self) -> None:
+        """It is a solve, and not the descent that other fields need."""
+
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         # At fixed weights the mode is the posterior mean, whatever the noise variance.
         is_mean = self.fixed().keys() >= set(SCALARS[:2])
