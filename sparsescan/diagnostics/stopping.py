@@ -7,7 +7,7 @@ import xarray as xr
 
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.scalars import summarise
-from sparsescan.diagnostics.verdict import ALLOWED_SHARE, DISPUTED_GAP, ESS_LIMIT, R_HAT_LIMIT
+from sparsescan.diagnostics.verdict import ALLOWED_SHARE, ESS_LIMIT, R_HAT_LIMIT, disputes
 from sparsescan.inference.base import Plan, Settings
 from sparsescan.inference.chain import Chain, watched_pixels
 from sparsescan.inference.kernels.nuts import with_shorter_steps
@@ -111,9 +111,7 @@ def _is_settled(chains: list[Chain]) -> bool:
         return False
     pixels = [c.watched or [watched_pixels(image) for image in c.images.values()] for c in chains]
     for name, last in chains[0].best_maps.items():
-        means = np.array([chain.moments[name].mean for chain in chains])
-        disputed = np.sum(np.ptp(means, axis=0) > DISPUTED_GAP)
-        if last.dtype == bool and disputed > ALLOWED_SHARE * np.sum(means.max(axis=0) > 0):
+        if last.dtype == bool and disputes(np.array([c.moments[name].mean for c in chains]))[1]:
             return False
     # The pixels are a sample, and so need a wider margin.
     shares = [

@@ -166,19 +166,25 @@ def _sampler_problems(stats: xr.Dataset, figures: dict[str, float]) -> Iterator[
         )
 
 
+def disputes(means: np.ndarray) -> tuple[int, bool]:
+    """Of (chain, ...) inclusion probabilities: how many are disputed, and if that is too many."""
+    count = int(np.sum(np.ptp(means, axis=0) > DISPUTED_GAP))
+    # Bins that no chain ever uses say nothing about mixing, so they do not dilute the share.
+    return count, bool(count > ALLOWED_SHARE * np.sum(means.max(axis=0) > 0))
+
+
 def _indicator_problems(tree: xr.DataTree, figures: dict[str, float]) -> Iterator[str]:
     for name, stored in group(tree, "model_maps").data_vars.items():
         if not str(name).endswith("_by_chain"):
             continue
         low, high = stored.values.min(axis=0), stored.values.max(axis=0)
-        disputed = high - low > DISPUTED_GAP
+        disputed, is_many = disputes(stored.values)
         figures["indicators always on"] = int(np.sum(low == 1))
         figures["indicators always off"] = int(np.sum(high == 0))
-        figures["indicators disputed between chains"] = int(disputed.sum())
-        # Bins that no chain ever uses say nothing about mixing, so they do not dilute the share.
-        if disputed.sum() > ALLOWED_SHARE * np.sum(high > 0):
+        figures["indicators disputed between chains"] = disputed
+        if is_many:
             yield (
-                f"{disputed.sum()} of {disputed.size} indicators are disputed: their inclusion "
+                f"{disputed} of {low.size} indicators are disputed: their inclusion "
                 f"probability differs between chains by more than {DISPUTED_GAP}. The support "
                 "has not mixed, so the intervals are not the posterior's. Continue with "
                 "fit.extend(), fit smaller blocks, or use a model without indicators."

@@ -39,7 +39,7 @@ class _EdgePrior(ProblemModel):
         )
         if len(problem.shape) == 4:  # a series: as in a random walk, finer levels change less
             changes = [hyperparameter(f"change_{p}", dist.LogNormal(_USUAL, 1.0)) for p in parts]
-            levels = 0.5 ** np.arange(np.ceil(np.log2(problem.shape[1])))
+            levels = 0.5 ** jnp.arange(np.ceil(np.log2(problem.shape[1])))
             least = _LEAST_CHANGE * jnp.sqrt(problem.noise_variance)
             widths = jnp.column_stack([widths, least + jnp.outer(jnp.stack(changes), levels)])
         noise = problem.noise_variance

@@ -19,6 +19,8 @@ from sparsescan.scans.problem import Problem
 MRIScan: TypeAlias = KSpace | NonCartesianKSpace
 
 SCALARS = ("beta_real", "beta_imag", "noise_variance")
+#: The prior's median, relative to AᴴA's diagonal.
+USUAL_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Roughness(ProblemModel):
 
     def _hierarchy(self, problem: Problem, hyperparameter: Declare) -> None:
         gain = problem.operator.spectrum.mean()  # of AᴴA's diagonal
-        prior = dist.LogNormal(jnp.log(0.1 * gain), 3.0)
+        prior = dist.LogNormal(jnp.log(USUAL_WEIGHT * gain), 3.0)
         weights = jnp.stack([hyperparameter(name, prior) for name in SCALARS[:2]])
         vague = dist.LogUniform(1e-6 * gain, 1e2 * gain)
         noise = hyperparameter(

@@ -29,7 +29,7 @@ from sparsescan.models.distributions.texture import (
     levelled,
     smooth,
 )
-from sparsescan.models.hyperparameters import Hyperparameter, declared, is_inferred
+from sparsescan.models.hyperparameters import Hyperparameter, declared
 from sparsescan.scans.base import Scan, root_mean_square
 from sparsescan.scans.rf import RFProjections, RFSamples
 from sparsescan.scans.series import Series, first_frame
@@ -148,7 +148,7 @@ class Speckle(Model):
         check_number("spectrum_sd", self.spectrum_sd, 0)
         check_number("envelope_sd", self.envelope_sd, 0)
         check_number("phase_sd", self.phase_sd, 0)
-        if is_inferred(choice := self.frame_correlation):
+        if isinstance(choice := self.frame_correlation, dist.Distribution):
             if getattr(choice.support, "upper_bound", 2) > 1:
                 raise InputError("the prior of frame_correlation must lie between 0 and 1")
         elif choice is not None:

@@ -25,7 +25,9 @@ def scan_groups(scan: Scan) -> dict[str, xr.Dataset]:
         arguments["frames"] = [type(scan[0]).__name__, *(own for _, own in frames)]
         for name in {name for own, _ in frames for name in own}:
             values = {index: own[name] for index, (own, _) in enumerate(frames) if name in own}
-            if all(np.array_equal(values.get(i), values.get(0)) for i in range(len(scan))):
+            if len(values) == len(scan) and all(
+                np.array_equal(v, values[0]) for v in values.values()
+            ):
                 arrays[f"frames_{name}"] = values[0]  # as coil maps are, which are large
             else:
                 arrays |= {f"frame{index}_{name}": value for index, value in values.items()}
@@ -45,7 +47,9 @@ def _fields_of(scan: Scan) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def scan_from_tree(tree: xr.DataTree) -> Scan:
     stored, data = group(tree, "scan"), values_of(tree["observed_data/data"])
-    arrays = {str(name): values_of(array) for name, array in stored.data_vars.items()}
+    arrays: dict[str, Any] = {
+        str(name): values_of(array) for name, array in stored.data_vars.items()
+    }
     arguments = json.loads(stored.attrs["arguments"])
     if stored.attrs["type"] != "Series":
         return _scan_type(stored.attrs["type"])(data, **arrays, **arguments)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sparsescan.results.descriptions import scan_groups
-from sparsescan.results.tree import SAMPLE_DIMS, entry, group
+from sparsescan.results.tree import SAMPLE_DIMS, entry, group, values_of
 from sparsescan.scans.series import Series
 
 
@@ -71,7 +71,7 @@ def _common_draws(trees: list[xr.DataTree]) -> dict[str, xr.Dataset]:
     def taken(name: str) -> xr.Dataset:
         each = []
         for tree in trees:
-            numbers = tree["image_draws"]["draw"].values
+            numbers = values_of(tree["image_draws"]["draw"])
             chosen = group(tree, name).sel(draw=numbers[np.arange(count) * len(numbers) // count])
             each.append(chosen.assign_coords(draw=np.arange(count)))
         return _stacked(each)

@@ -22,7 +22,7 @@ def packed(tree: xr.DataTree) -> xr.DataTree:
         return tree
     tree = tree.copy()
     for path in paths:
-        image = tree[path]["image"]
+        image = tree[path].to_dataset()["image"]
         low = image.min(SAMPLE_DIMS, skipna=False)
         step = (image.max(SAMPLE_DIMS, skipna=False) - low) / 255
         if not np.isfinite(step).all():  # a failed run is kept as it is
@@ -39,10 +39,10 @@ def packed(tree: xr.DataTree) -> xr.DataTree:
 def unpacked(tree: xr.DataTree) -> xr.DataTree:
     """In memory every result is laid out as format 1."""
     for node in list(tree.subtree):
-        if node.name == "image_draws" and "level" in node:
-            image = node["level"].values * node["step"].values
-            image += node["low"].values
-            tree[node.path] = xr.Dataset({"image": node["level"].copy(data=image)})
+        if node.name == "image_draws" and "level" in (stored := node.to_dataset()):
+            image = stored["level"].values * stored["step"].values
+            image += stored["low"].values
+            tree[node.path] = xr.Dataset({"image": stored["level"].copy(data=image)})
     if tree.attrs["sparsescan_format"] == PACKED_FORMAT:
         tree.attrs["sparsescan_format"] = 1
     return tree

@@ -276,6 +276,10 @@ class NonCartesianKSpace(Scan):
 
     def gram(self) -> Gram:
         """AᴴA once the noise is white, from the exponential itself and not from its segments."""
+        return self._gram
+
+    @cached_property
+    def _gram(self) -> Gram:
         power = self.mask * np.abs(1 if self.sample_weights is None else self.sample_weights) ** 2
         temporal, spatial = np.ones((1, power.size)), np.ones((1, self.support.sum()))
         if self.rate_map is not None and self.times is not None:

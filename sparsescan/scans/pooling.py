@@ -75,7 +75,8 @@ def _has_better_maps(frame: Any, maps: Any) -> bool:
     if isinstance(frame, KSpace):
         kspace, mask = frame.data, frame.plane_mask
     else:
-        kspace, mask = gridded_centre(*frame._plain_samples(), frame.shape)
+        points, values = frame._plain_samples()
+        kspace, mask = gridded_centre(points, values, frame.shape)
         before = np.array(frame.shape) // 2 - np.array(mask.shape) // 2
         gaps = np.column_stack([before, np.subtract(frame.shape, mask.shape) - before]).tolist()
         kspace, mask = np.pad(kspace, [(0, 0), *gaps]), np.pad(mask, gaps)

@@ -1,6 +1,6 @@
 """Frames, echoes or slices that are reconstructed together."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -56,6 +56,9 @@ class Series(Scan):
     def __len__(self) -> int:
         return len(self.frames)
 
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.frames)
+
     def __getitem__(self, index: int | slice) -> Any:
         if not isinstance(index, slice):
             return self.frames[index]
@@ -76,11 +79,11 @@ class Series(Scan):
         return np.array(self._each(lambda frame, *own: getattr(frame, method)(*own), *arrays))
 
     def _of(self, frames: Iterable[Scan], **changes: Any) -> Self:
-        kept = {"truth": self.truth, "notes": self.notes, "_noise_levels": self._noise_levels}
+        kept = {name: getattr(self, name) for name in ("truth", "notes", "_noise_levels")}
         return type(self)(frames, **(kept | changes))
 
     def _changed(self, **changes: Any) -> Self:
-        frames = self.frames
+        frames: Iterable[Scan] = self.frames
         if "data" in changes:
             frames = self._each(lambda frame, own: replace(frame, data=own), changes.pop("data"))
         return self._of(frames, **changes)
@@ -107,7 +110,7 @@ class Series(Scan):
         return self[0].value_name
 
     @property
-    def image_shape(self) -> tuple[int, int, int]:  # type: ignore[override]
+    def image_shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return len(self), *self[0].image_shape
 
     @cached_property
@@ -262,7 +265,7 @@ def _stacked_fields(values: Iterable, axes: int = 2) -> np.ndarray:
 
 
 def _checked_frames(scans: Any) -> tuple[Scan, ...]:
-    frames = tuple(scans) if isinstance(scans, Iterable | Series) else (scans,)
+    frames = tuple(scans) if isinstance(scans, Iterable) else (scans,)
     for index, frame in enumerate(frames):
         if not isinstance(frame, Scan) or isinstance(frame, Series):
             raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsescan._compiling import traced_alone
 from sparsescan._threads import thread_map
-from sparsescan.inference.base import Plan, Values
+from sparsescan.inference.base import IMAGE_MEMORY, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engines.base import Estimate
 from sparsescan.inference.engines.functions import FunctionEngine
@@ -21,7 +21,7 @@ from sparsescan.linalg.fields import fast_keys
 from sparsescan.linalg.solvers import Solution
 from sparsescan.models.functions import ProblemDensity
 from sparsescan.models.hyperparameters import inside_support
-from sparsescan.models.roughness import SCALARS
+from sparsescan.models.roughness import SCALARS, USUAL_WEIGHT
 
 # The mode's tolerance is relative to the image, and a draw's to the posterior's spread.
 _MODE_TOLERANCE, _DRAW_TOLERANCE = 1e-8, 1e-4
@@ -69,7 +69,9 @@ class RoughnessEngine(FunctionEngine):
         values = {name: learned[name] for name in free}
         values["image"] = np.stack([estimate.image.real, estimate.image.imag])
         wanted = self.settings.num_samples or _EMPIRICAL_DRAWS
-        count = min(wanted, max(1, self.settings.image_memory // (8 * search.image.size)))
+        count = min(
+            wanted, max(1, (self.settings.image_memory or IMAGE_MEMORY) // (8 * search.image.size))
+        )
 
         def draw(index: int) -> tuple[np.ndarray, bool]:
             with jax.enable_x64(True):  # the setting is per thread
@@ -119,7 +121,7 @@ class RoughnessEngine(FunctionEngine):
 
     def _guesses(self, rng: np.random.Generator, factor: float = 1.0) -> Values:
         problem, settings = self.density.problem, self.density.settings
-        guesses = [0.1 * problem.operator.spectrum.mean()] * 2 + [problem.noise_variance]
+        guesses = [USUAL_WEIGHT * problem.operator.spectrum.mean()] * 2 + [problem.noise_variance]
         pairs = zip(SCALARS, guesses, strict=True)
         return {
             n: np.float64(inside_support(settings[n], factor * guess, rng)) for n, guess in pairs

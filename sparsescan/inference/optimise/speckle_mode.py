@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.signal
 
 from sparsescan._compiling import jit_for_few_calls
+from sparsescan.inference.base import Values
 from sparsescan.inference.kernels.nuts import unconstrained
 from sparsescan.inference.optimise.laplace import Affine, Mode, find_mode
 from sparsescan.linalg.tiles import TILE_ASPECT
@@ -30,7 +31,8 @@ def speckle_mode(density: SpeckleDensity, scan: Scan, seed: int, max_iterations:
     bases, settings = jax.device_get((density.bases, density.settings))
     view, rng = density.view, np.random.default_rng(seed)
     count = float(scan.measured.sum() * (1 + view.is_complex))
-    centres, information = {}, {}
+    centres: Values = {}
+    information: Values = {}
     # A Gaussian sample tells 1/2 about its log variance, and little about a noise floor.
     for name, guess, share in (
         ("signal_variance", 1.0, 0.5),
