@@ -72,8 +72,8 @@ def test_the_prior_gives_a_series_with_the_same_masks(series):
 
 
 def test_a_series_past_the_limit_is_refused_with_the_way_out(series, monkeypatch):
-    monkeypatch.setattr(_pipeline, "_MOST_SERIES_PIXELS", 4 * SIZE**2)
-    with pytest.raises(ss.InputError, match=r"too large.*series\[:4\]"):
+    monkeypatch.setattr(_pipeline, "_MOST_SERIES_PIXELS", 3 * SIZE**2)
+    with pytest.raises(ss.InputError, match=r"too large.*series\[:3\]"):
         ss.fit(series)
 
 

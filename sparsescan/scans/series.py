@@ -179,7 +179,7 @@ class Series(Scan):
         """For ultrasound."""
         data, live, offsets, notes = zip(*self._each(lambda frame: frame.echoes()), strict=True)
         unique = tuple(dict.fromkeys(note for own in notes for note in own))
-        return Echoes(np.array(data), np.array(live), np.array(offsets), unique)
+        return Echoes(np.array(data), np.array(live), _stacked_fields(offsets), unique)
 
     def direct_image(self) -> np.ndarray:
         return self._sharing()._stacked("direct_image")
