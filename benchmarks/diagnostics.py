@@ -11,11 +11,12 @@ import arviz_stats
 import numpy as np
 import xarray as xr
 from common import RF_IMAGES, publish, rf_crop, run_parts, timed
-from damage import DAMAGE, FAMILIES, clean_scans, damaged
+from damage import DAMAGE, FAMILIES, clean_scans, damaged, small_clean_scans
 
 import sparsescan as ss
 from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.data.checks import check_data
+from sparsescan.diagnostics.misfit import misfit_table, why_unchecked
 
 # The limits were set on seeds 0 to 29.
 SEEDS = range(30, 40)
@@ -52,6 +53,27 @@ def detection() -> None:
         for label in ("none: false alarms", *DAMAGE)
     ]
     publish("detection", rows)
+
+
+def model_fit() -> None:
+    """False alarms of the check of the model's fit, from MAP fits of small clean scans."""
+    outcomes: dict[tuple[str, str], list[bool | None]] = defaultdict(list)
+    for seed in SEEDS:
+        for model, name, scan in small_clean_scans(seed):
+            fit = ss.fit(scan, model, method="map", progress=False)
+            table = misfit_table(fit.idata, fit.scan)
+            flagged = bool(table["flagged"].any())
+            print(
+                seed, model, name, f"{table['misfit'].max():.3f}", "flagged" * flagged, flush=True
+            )
+            kind = type(scan).__name__ + ", many coils" * (getattr(scan, "num_coils", 1) > 1)
+            outcomes[kind, model].append(None if why_unchecked(fit.idata, fit.scan) else flagged)
+    rows = [
+        {"scans": kind, "model": model, "fits": len(flags)}
+        | {"checked": len(flags) - flags.count(None), "false alarms": flags.count(True)}
+        for (kind, model), flags in outcomes.items()
+    ]
+    publish("model-fit", rows)
 
 
 def noise_level() -> None:
@@ -144,4 +166,4 @@ def agreement() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(detection, noise_level, maps, report, agreement)
+    run_parts(detection, model_fit, noise_level, maps, report, agreement)

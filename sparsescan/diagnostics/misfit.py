@@ -55,12 +55,14 @@ def misfit_table(tree: xr.DataTree, scan: Scan) -> pd.DataFrame:
     excess = [
         power.sum() - expected[0] * power.size,
         observed[1] ** 2 - expected[1] ** 2,
-        power[power > _TAIL * power.mean()].sum(),
+        power[power > _TAIL * max(observed[0], expected[0])].sum(),
         power.sum() * (observed[3] - expected[3]),
     ]
     sizes = np.sqrt(np.maximum(excess, 0) / np.sum(np.abs(scan.data[measured] / noise) ** 2))
     plain = observed > _PLAIN_RATIO * expected
-    plain[2] = observed[2] > (_PLAIN_RATIO + _KURTOSIS_ERROR / np.sqrt(power.size)) * expected[2]
+    # An estimate that follows most samples into their noise makes a tail of the ordinary ones.
+    tails = observed[2] * min(1, observed[0] / expected[0]) ** 2
+    plain[2] = tails > (_PLAIN_RATIO + _KURTOSIS_ERROR / np.sqrt(power.size)) * expected[2]
     plain[3] = observed[3] > max(expected[3], 0) + _PLAIN_CORRELATION
     return pd.DataFrame({"misfit": sizes, "flagged": plain & (sizes > _LARGEST_MISFIT)}, STATISTICS)
 

@@ -12,8 +12,12 @@ from helpers import complex_normal
 
 import sparsescan as ss
 from sparsescan.diagnostics.brightness import may_be_zero
+from sparsescan.diagnostics.misfit import misfit_table
+from sparsescan.diagnostics.regions import summarise_region
 from sparsescan.results.chains import image_draws_group
 from sparsescan.results.descriptions import scan_groups
+from sparsescan.results.tree import variable
+from sparsescan.scans.rf import envelope
 
 
 def with_groups(fit, groups):
@@ -57,6 +61,55 @@ def test_an_image_that_misses_clean_data_fails_only_the_model_fit(head_fit):
     diagnosis = fit.diagnose()
     assert diagnosis.converged and not diagnosis.data_problems and diagnosis.model_problems
     assert fit.predictive_check().loc["mean square", "misfit"] == pytest.approx(0.2, abs=0.03)
+
+
+def made_up(scan, draws, **constants):
+    """A result with these image draws, whose estimate is their mean."""
+    groups = scan_groups(scan) | {
+        "image_draws": image_draws_group(draws[None], range(len(draws))),
+        "image_summary": xr.Dataset({"map": variable("image", draws.mean(axis=0))}),
+        "constant_data": xr.Dataset(constants),
+    }
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs["has_noise_likelihood"] = 1
+    return tree
+
+
+@pytest.mark.parametrize(("size", "is_misfit"), [(1, False), (6, True)])
+def test_a_tail_counts_only_if_it_stands_above_the_noise(size, is_misfit):
+    rng = np.random.default_rng(0)
+    scan = ss.RFSamples(5 * rng.normal(size=(32, 32)))
+    # Most samples are fitted exactly, and the rest are left with noise of this size.
+    residuals = size * rng.normal(size=(32, 32)) * (rng.random((32, 32)) < 0.1)
+    tree = made_up(scan, (scan.data - residuals)[None], noise_variance=1.0)
+    assert misfit_table(tree, scan).loc["kurtosis", "flagged"] == is_misfit
+
+
+def test_a_region_without_echoes_holds_zero_though_its_image_has_noise():
+    rng = np.random.default_rng(0)
+    echoes = np.repeat([0, 1, 20], 16) * rng.normal(size=(64, 48))
+    scan = ss.RFSamples(echoes + rng.normal(size=(64, 48)))
+    draws = scan.data + 0.01 * rng.normal(size=(100, 64, 48))
+    tree = made_up(scan, draws, noise_variance=1e-4, background_variance=1.0)
+    empty, faint, bright = (
+        summarise_region(tree, scan, np.s_[:, n : n + 16], 0.9) for n in (0, 16, 32)
+    )
+    assert empty.low == 0 and empty.mean < 0.25 * empty.high
+    assert faint.mean == pytest.approx(envelope(echoes)[:, 16:32].mean(), rel=0.1) and faint.low > 0
+    assert bright.mean == pytest.approx(envelope(scan.data)[:, 32:].mean(), rel=1e-3)
+
+
+def test_a_region_of_one_image_gives_a_series_its_time_course():
+    rng, levels = np.random.default_rng(0), np.array([1.0, 3.0, 2.0])
+    scan = ss.Series([ss.scans.simulate_head(16)] * 3)
+    draws = levels[:, None, None] * (np.arange(16) < 8) + 0.01 * complex_normal(
+        rng, (50, 3, 16, 16)
+    )
+    tree = made_up(scan, draws)
+    for region in (np.s_[4:9, :8], np.broadcast_to(np.arange(16) < 8, (16, 16))):
+        course = summarise_region(tree, scan, region, 0.9)
+        np.testing.assert_allclose([course.low, course.mean, course.high], [levels] * 3, atol=0.01)
+    assert summarise_region(tree, scan, np.s_[1, :, :8], 0.9).mean == pytest.approx(3, abs=0.01)
 
 
 def test_a_map_fit_is_checked(head):

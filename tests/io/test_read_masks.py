@@ -45,6 +45,13 @@ def test_filled_gaps_are_found(seed, share, filler):
         assert_array_equal(found, np.broadcast_to(mask, data.shape))
 
 
+def test_a_heading_may_put_the_column_first(read):
+    pairs = np.argwhere(POINTS)
+    for heading, listed in (("row,column", pairs), ("Column,Row", pairs[:, ::-1])):
+        text = joined([heading, *(joined(pair, ",") for pair in listed)], "\n")
+        assert_array_equal(read(KSPACE, text, index_base=0).mask, POINTS)
+
+
 @given(step=st.floats(0.02, 1.0))
 def test_zeros_from_rounding_are_measurements(step):
     rounded = np.round(RF / (step * RF.std())).astype(np.int16)

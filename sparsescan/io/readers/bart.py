@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsescan.errors import InputError
 from sparsescan.io.limits import check_length, dimensions
+from sparsescan.io.readers.text import decode
 from sparsescan.io.stored import Arrays, Stored
 
 VALUE_TYPE = np.dtype("<c8")
@@ -17,8 +18,9 @@ _COIL_AXIS, _SLICE_AXIS = 3, 13
 
 def contents(path: Path, resources: ExitStack) -> Arrays:
     header, values = _partner(path, ".hdr"), _partner(path, ".cfl")
-    with header.open(encoding="utf-8-sig", errors="replace") as file:
-        found = re.search(r"^# *Dimensions\s*\n([\d \t]+)$", file.read(2**16), re.MULTILINE)
+    with header.open("rb") as file:
+        text = "\n".join(decode(file.read(2**16)).splitlines())
+    found = re.search(r"^# *Dimensions\s*\n([\d \t]+)$", text, re.MULTILINE)
     shape = tuple(map(int, found[1].split())) if found else ()
     if not shape or not all(shape):
         raise InputError(f"{header.name} is not a BART header: it lists no dimensions")

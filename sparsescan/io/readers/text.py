@@ -20,6 +20,7 @@ _MISSING = re.compile(
     r"""(?:^|[,;\t])\s*"?(#(?:n/a|name\?|[a-z/0]+!)|n/?a|null|none|inf(?:inity)?)"?\s*(?:$|[,;\t])""",
     re.IGNORECASE,
 )
+_COLUMN_FIRST = re.compile(r"(col(umn)?|kx|line)s? (row|ky|depth)s?")
 
 
 def contents(path: Path, resources: ExitStack) -> Arrays:
@@ -29,7 +30,7 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
         )
     text = unicodedata.normalize("NFKC", decode(path.read_bytes())).replace("−", "-")
     rows: list[list[float]] = []
-    notes = []
+    notes, heading = [], ""
     for number, line in enumerate(text.splitlines(), 1):
         if missing := _MISSING.search(line):
             raise InputError(f"line {number}: {missing[1]!r} stands in place of a value")
@@ -39,6 +40,7 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
             rows.append([value for value in values if value is not None])
         elif words and not rows and _is_heading(words, values):
             notes.append(f"Skipped line {number} of {path.name} as a heading.")
+            heading = " ".join(words)
         elif words:
             word = words[values.index(None)][:20]
             raise InputError(f"line {number}: {word!r} is neither a number nor true or false")
@@ -46,6 +48,9 @@ def contents(path: Path, resources: ExitStack) -> Arrays:
         raise InputError("holds no numbers")
     # Lines of unequal length are one list that was wrapped.
     array = np.array(rows) if len(set(map(len, rows))) == 1 else np.concatenate(rows)
+    if array.shape[1:] == (2,) and _COLUMN_FIRST.fullmatch(heading):
+        array = array[:, ::-1]
+        notes.append("By that heading, each pair has its column first.")
     return {"": Stored.of(array, notes=tuple(notes))}
 
 
