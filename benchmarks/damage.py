@@ -136,30 +136,25 @@ def clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
 def small_clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
     """(model, name, scan), in so few shapes that all the seeds share their compiled code."""
     rng = np.random.default_rng(seed)
-    kspaces = {name: k for name, k in real_kspaces().items() if name.endswith(", 64")}
-    kspaces["4 of 16 coils, 64"] = kspaces.pop("16 coils, 64")[seed % 4 :: 4]
+    names = ("brain", "tubes", "grid", f"echo {seed % 3}", "2 coils", "16 coils")
+    kspaces = {name: real_kspaces()[f"{name}, 64"] for name in names}
+    kspaces["4 of 16 coils"] = kspaces.pop("16 coils")[seed % 4 :: 4]
     for coils in (1, 4):
         kspaces[f"head, {coils} coils"] = ss.scans.simulate_head(64, coils=coils, seed=seed).data
     for name, kspace in kspaces.items():
         scan = ss.KSpace(kspace).undersample((0.33, 0.5, 0.75)[seed % 3], seed=seed)
         yield ss.KSpace.default_model, name, scan
-    spokes, kept = real_radial(), (np.sort(rng.choice(256, 48, replace=False)), slice(104, 152))
-    scan = ss.NonCartesianKSpace(
-        spokes.data[:, *kept], spokes.trajectory[kept] * 256 / 48, (48, 48)
-    )
-    yield ss.KSpace.default_model, "real radial", scan
-    frames = {
-        name: np.load(data_path(f"ultrasound/{file}.npy")) for name, file in RF_IMAGES.items()
-    }
-    frames["vessel"] = ss.scans.simulate_vessel(seed=seed).data
-    for name, frame in frames.items():
-        top, left = rng.integers(150, 380), rng.integers(frame.shape[1] - 48)
-        rf = frame[top : top + 128, left : left + 48].astype(float)
-        yield "speckle", name, ss.RFSamples(rf[:64]).undersample(0.4, seed=seed)
-        if name == list(frames)[seed % len(frames)]:  # its mode comes from chains, and is slow
-            yield "bg-mrf", name, ss.RFSamples(rf[:32, :32]).undersample(0.3, seed=seed)
-        matrix = ss.scans.projection_matrix(128, 0.4, seed=seed)
-        yield "sbl", name, ss.RFProjections(matrix @ rf, matrix)
+    name = list(RF_IMAGES)[seed // 3 % 3]
+    frame = np.load(data_path(f"ultrasound/{RF_IMAGES[name]}.npy")).astype(float)
+    top, left = rng.integers(150, 450), rng.integers(frame.shape[1] - 48)
+    rf, matrix = frame[top:, left:][:128, :48], ss.scans.projection_matrix(128, 0.4, seed=seed)
+    yield "speckle", name, ss.RFSamples(rf[:64]).undersample(0.4, seed=seed)
+    yield "sbl", name, ss.RFProjections(matrix @ rf, matrix)
+    if seed % 3 == 0:  # these two are slow
+        yield "bg-mrf", name, ss.RFSamples(rf[:32, :32]).undersample(0.3, seed=seed)
+        spokes, kept = real_radial(), (np.sort(rng.choice(256, 48, replace=False)), slice(104, 152))
+        data, path = spokes.data[:, *kept], spokes.trajectory[kept] * 256 / 48
+        yield ss.KSpace.default_model, "real radial", ss.NonCartesianKSpace(data, path, (48, 48))
 
 
 # Each kind of damage changes a scan's samples, seen as (channel, line, sample), in place. It may

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsescan.errors import InputError
-from sparsescan.io.choices import ALL, KINDS
+from sparsescan.io.choices import ALL, KINDS, Choices
 from sparsescan.io.files import atomic_path
 
 if TYPE_CHECKING:
@@ -13,20 +13,7 @@ if TYPE_CHECKING:
 
     from sparsescan.scans.base import Scan
 
-_READ_OPTIONS = (
-    "kind",
-    "variable",
-    "axes",
-    "slice",
-    "frame",
-    "centred",
-    "mask",
-    "index_base",
-    "sensitivities",
-    "virtual_coils",
-    "matrix",
-    "sequence",
-)
+_READ_FILES = ("mask", "sensitivities", "matrix", "sequence")
 
 
 def add_commands(commands: Any) -> None:
@@ -80,7 +67,9 @@ def _index(text: str) -> int | str:
 
 
 def read_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in _READ_OPTIONS}
+    return {
+        name: getattr(options, name) for name in (*vars(Choices()), *_READ_FILES, "virtual_coils")
+    }
 
 
 def open_scan(options: argparse.Namespace) -> "Scan":

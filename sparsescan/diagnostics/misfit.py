@@ -25,6 +25,7 @@ _LARGEST_MISFIT = 0.05
 _PLAIN_RATIO, _PLAIN_CORRELATION = 2.0, 0.35
 # Three standard errors of a kurtosis's ratio, times √n, for tails like those of uneven speckle.
 _KURTOSIS_ERROR = 35.0
+_SAMPLES_TO_SPARE = 2  # for each pixel
 _TAIL = 6.0  # times the mean square, which noise passes in under 2% of samples
 _SYMPTOMS = (
     "are larger than the noise",
@@ -64,6 +65,10 @@ def misfit_table(tree: xr.DataTree, scan: Scan) -> pd.DataFrame:
     tails = observed[2] * min(1, observed[0] / expected[0]) ** 2
     plain[2] = tails > (_PLAIN_RATIO + _KURTOSIS_ERROR / np.sqrt(power.size)) * expected[2]
     plain[3] = observed[3] > max(expected[3], 0) + _PLAIN_CORRELATION
+    if power.size < _SAMPLES_TO_SPARE * np.prod(scan.image_shape):
+        # The prior's pull then leaves residuals where the object is, and so alike in k-space. They
+        # count only if their power there is plainly above the noise.
+        plain[3] &= observed[0] * (1 + 2 * observed[3]) > _PLAIN_RATIO * expected[0]
     return pd.DataFrame({"misfit": sizes, "flagged": plain & (sizes > _LARGEST_MISFIT)}, STATISTICS)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from sparsescan.errors import InputError, ReliabilityWarning
 from sparsescan.io.arrays.companions import FileOrArray, load_companions, usual_base
 from sparsescan.io.arrays.scans import array_stack
+from sparsescan.io.arrays.variables import COMPANIONS
 from sparsescan.io.choices import ALL, Choices, Doubt, option
 from sparsescan.io.files import PathLike
 from sparsescan.io.formats import open_file
@@ -63,8 +64,8 @@ def read(
         sequence: The Pulseq .seq file that took raw data. Left out: the one beside them, if any.
     """
     choices = Choices(kind, variable, axes, slice, frame, centred, index_base)
-    with _opened(path, choices, mask, sensitivities, matrix, sequence, virtual_coils) as opened:
-        stack, notes = opened
+    files = {"mask": mask, "sensitivities": sensitivities, "matrix": matrix, "sequence": sequence}
+    with _opened(path, **vars(choices), **files, virtual_coils=virtual_coils) as (stack, notes):
         if stack.of_planes:
             choices = replace(choices, slice=ALL, frame=None)
         slices = choices.pick("slice", stack.slices, notes)
@@ -87,14 +88,14 @@ def read(
 
 def mask_as_stored(mask: np.ndarray, path: PathLike, /, **options: Any) -> np.ndarray:
     """A mask of the scan that `read` gives, shaped like one coil, as `read` would take it."""
-    with _opened_with(path, options) as (stack, _):
+    with _opened(path, **options) as (stack, _):
         # The planes of a volume are sampled together.
         return stack.as_stored(np.asarray(mask.all(axis=0)) if stack.of_planes else mask)
 
 
 def survey(path: PathLike, **options: Any) -> Stack:
     """What `read` can pick from, given the same options. The file is closed again."""
-    with _opened_with(path, options) as (stack, _):
+    with _opened(path, **options) as (stack, _):
         return stack
 
 
@@ -105,14 +106,15 @@ def count_images(path: PathLike, **options: Any) -> tuple[int, int]:
 
 def read_slices(path: PathLike, **options: Any) -> Iterator[tuple[int, Scan | InputError]]:
     """Each slice by position, read only when it is asked for; or why it cannot be read."""
-    with _opened_with(path, options | {"slice": ALL}) as (stack, notes):
+    with _opened(path, **options | {"slice": ALL}) as (stack, notes):
         frames = Choices(frame=options.get("frame")).pick("frame", stack.frames, notes)
         for number in stack.in_order():
             own = [f"Took slice {number} of {stack.slices}, counted from 0."]
             try:
-                yield number, _noted(stack.gather([number], frames, own), notes + own)
-            except InputError as error:
-                yield number, error
+                found: Scan | InputError = _noted(stack.gather([number], frames, own), notes + own)
+            except (InputError, OSError) as error:  # such as a chunk of HDF5 that will not unpack
+                found = InputError(str(error))
+            yield number, found
 
 
 def _noted(scan: Scan, notes: list[str]) -> Scan:
@@ -121,23 +123,12 @@ def _noted(scan: Scan, notes: list[str]) -> Scan:
     return scan
 
 
-def _opened_with(path: PathLike, options: dict[str, Any]) -> Any:
-    own = ("mask", "sensitivities", "matrix", "sequence", "virtual_coils")
-    choices = Choices(**{name: value for name, value in options.items() if name not in own})
-    return _opened(path, choices, *map(options.get, own))
-
-
 @contextmanager
 def _opened(
-    path: PathLike,
-    choices: Choices,
-    mask: FileOrArray | None,
-    sensitivities: FileOrArray | None,
-    matrix: FileOrArray | None,
-    sequence: PathLike | None,
-    virtual_coils: int | None,
+    path: PathLike, sequence: PathLike | None = None, virtual_coils: int | None = None, **rest: Any
 ) -> Iterator[tuple[Stack, list[str]]]:
-    given = load_companions(mask=mask, sensitivities=sensitivities, matrix=matrix)
+    sources = {role: rest.pop(role, None) for role in COMPANIONS}
+    choices, given = Choices(**rest), load_companions(**sources)
     with open_file(path) as contents:
         notes = [f"Read from {Path(path).name}."]
         notes += [note for companion in given.values() for note in companion.notes]

@@ -1,7 +1,7 @@
 """The images of one file, whatever its format, and the series that they make."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,7 +51,7 @@ class Stack:
             except InputError as error:
                 raise InputError(f"{noun} {number}: {error}") from error
             check_size("a series", (len(places), *scans[0].data.shape))
-        notes += _merged(noun, said)
+        notes += merged_notes(noun, said)
         return Series(_with_same_maps(scans) if noun == "frame" else scans)
 
 
@@ -64,7 +64,7 @@ def _with_same_maps(frames: list[Any]) -> list[Any]:
     return [replace(frame, sensitivities=maps) for frame in frames]
 
 
-def _merged(noun: str, said: dict[int, list[str]]) -> list[str]:
+def merged_notes(noun: str, said: Mapping[int, Sequence[str]]) -> list[str]:
     """Each kind of note once, with the first image that it is about unless it is about all."""
     kinds: dict[str, list[tuple[int, str]]] = {}
     for number, notes in said.items():

@@ -38,11 +38,13 @@ class Stored:
         """The shape without its axes of length 1."""
         return tuple(size for size in self.shape if size != 1)
 
+    @property
+    def long_places(self) -> list[int]:
+        """Where those axes are."""
+        return [axis for axis, size in enumerate(self.shape) if size != 1]
+
     def is_real(self) -> bool:
         return all(self.shape) and not np.iscomplexobj(self.load((0,) * len(self.shape)))
-
-    def check_size(self) -> None:
-        check_size("an array", self.shape)
 
     def load(self, index: Index | None = None) -> np.ndarray:
         index = index or (slice(None),) * len(self.shape)

@@ -18,6 +18,15 @@ def to_kspace(image: np.ndarray) -> np.ndarray:
     return np.fft.fftshift(scipy.fft.fft2(shifted, norm="ortho"), PLANE)
 
 
+def to_profile(lines: np.ndarray, axis: int = -1) -> np.ndarray:
+    """`to_image` along one axis."""
+    return np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(lines, axis), None, axis, "ortho"), axis)
+
+
+def from_profile(profiles: np.ndarray) -> np.ndarray:
+    return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(profiles, -1), norm="ortho"), -1)
+
+
 def offsets(size: int) -> np.ndarray:
     """Signed distance of each index from the centre of a centred axis."""
     return np.arange(size) - size // 2

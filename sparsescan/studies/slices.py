@@ -10,6 +10,7 @@ import pandas as pd
 from sparsescan.errors import InputError
 from sparsescan.inference.base import Settings
 from sparsescan.inference.engines.registry import resolve_model
+from sparsescan.io.stack import merged_notes
 from sparsescan.scans.base import Scan
 from sparsescan.studies.plan import Cell, digest_of
 from sparsescan.studies.running import COLUMNS, run_cells
@@ -28,14 +29,14 @@ def run_slices(
     settings: Settings,
     folder: Path,
     **where: Any,
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """A row for each slice in their order, and the reader's notes on the middle one.
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each slice in their order, and the reader's notes.
 
     A slice that `folder` holds already, from the same data and settings, is not run again.
     """
     named = None if model is None else resolve_model(model)
     rows: dict[int, dict[str, Any]] = {}
-    notes: list[tuple[str, ...]] = []
+    notes: dict[int, tuple[str, ...]] = {}
 
     def cells() -> Iterator[Cell]:
         for number, scan in scans:
@@ -45,7 +46,7 @@ def run_slices(
                 for stale in folder.glob(f"{stem}.*"):
                     stale.unlink()
                 continue
-            notes.append(scan.notes)
+            notes[number] = scan.notes
             chosen = named or resolve_model(scan.default_model)
             cell = Cell(str(number), scan, None, None, 0, chosen.name, chosen, settings, name=stem)
             yield cell.keyed(digest_of(scan))
@@ -54,7 +55,7 @@ def run_slices(
     rows |= {int(row["scan"]): row for row in done}
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="slice"))
     columns = [name for name in COLUMNS if name in table and name not in _NOT_FOR_SLICES]
-    return table[columns], notes[len(notes) // 2] if notes else ()
+    return table[columns], merged_notes("slice", notes)
 
 
 def stacked_images(table: pd.DataFrame, folder: Path) -> np.ndarray:

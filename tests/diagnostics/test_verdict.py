@@ -85,6 +85,15 @@ def test_a_tail_counts_only_if_it_stands_above_the_noise(size, is_misfit):
     assert misfit_table(tree, scan).loc["kurtosis", "flagged"] == is_misfit
 
 
+@pytest.mark.parametrize(("size", "is_misfit"), [(0.9, False), (1.3, True)])
+def test_with_no_samples_to_spare_likeness_below_the_noise_is_no_misfit(size, is_misfit):
+    rng = np.random.default_rng(0)
+    scan, steps = ss.RFSamples(5 * rng.normal(size=(32, 32))), rng.normal(size=(32, 33))
+    residuals = size * (steps[:, 1:] + steps[:, :-1]) / np.sqrt(2)
+    tree = made_up(scan, (scan.data - residuals)[None], noise_variance=1.0)
+    assert misfit_table(tree, scan)["flagged"].tolist() == [False, False, False, is_misfit]
+
+
 def test_a_region_without_echoes_holds_zero_though_its_image_has_noise():
     rng = np.random.default_rng(0)
     echoes = np.repeat([0, 1, 20], 16) * rng.normal(size=(64, 48))

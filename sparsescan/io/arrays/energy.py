@@ -72,6 +72,12 @@ def peaks(data: np.ndarray) -> list[Peak]:
     return found
 
 
+def normalised(data: np.ndarray) -> np.ndarray:
+    """In double precision, finite, and at most 1 in size, so that any power of it is safe."""
+    values = np.nan_to_num(data.astype(np.result_type(data, float)), posinf=0, neginf=0)
+    return values / (np.abs(values).max() or 1)
+
+
 def like_kspace(data: np.ndarray) -> bool:
     """Whether any two axes of an array peak as k-space does."""
     return sum(peak.like_kspace for peak in peaks(data)) >= 2
@@ -114,8 +120,7 @@ def infer_kind(data: np.ndarray, notes: list[str]) -> str:
 
 def _is_smooth_image(data: np.ndarray) -> bool:
     """Whether the array's spectrum looks more like k-space than the array does."""
-    values = np.nan_to_num(data.astype(complex), nan=0, posinf=0, neginf=0)
-    values /= np.abs(values).max() or 1
+    values = normalised(data)
     # The mean is left out, since a receiver's offset also makes a peak.
     spectrum = np.abs(np.fft.fft2(values - values.mean(), norm="ortho")) ** 2
     lowest = spectrum[np.ix_(*(np.arange(-2, 3) % size for size in data.shape))].max()
@@ -164,8 +169,8 @@ def check_image_position(data: np.ndarray, mask: np.ndarray, notes: list[str]) -
         reach, window = (mask.shape[0] * whole[0], mask.shape[1] * whole[1]), mask
     else:
         window = hann_window(mask.shape, reach)
-    kspace = np.where(mask, data, 0) * window
-    power = np.abs(to_image(kspace / (np.abs(kspace).max() or 1))).reshape(-1, *mask.shape) ** 2
+    kspace = normalised(np.where(mask, data, 0)) * window
+    power = np.abs(to_image(kspace)).reshape(-1, *mask.shape) ** 2
     shifted = []
     for axis, name in enumerate(("ky", "kx")):
         profile = power.sum(axis=(0, 2 - axis))
@@ -187,9 +192,8 @@ def check_image_position(data: np.ndarray, mask: np.ndarray, notes: list[str]) -
 
 def depth_looks_horizontal(rf: np.ndarray) -> bool:
     """Whether real RF oscillates along its second axis, and not along its first."""
-    values = np.nan_to_num(rf.astype(float), nan=0, posinf=0, neginf=0)
-    values = np.where(values != 0, values - values.mean(), 0) / (np.abs(values).max() or 1)
-
+    values = normalised(rf)
+    values = np.where(values != 0, values - values.mean(), 0)
     return oscillates(values.T) and not oscillates(values)
 
 
@@ -209,9 +213,7 @@ def check_cartesian(data: np.ndarray) -> None:
     """Refuse complex samples whose shots all pass through one strong value: k-space's centre."""
     if like_kspace(data):
         return
-    found = peaks(data)
-    values = np.nan_to_num(data.astype(complex), nan=0, posinf=0, neginf=0)
-    values /= np.abs(values).max() or 1
+    found, values = peaks(data), normalised(data)
     for along, across in permutations(range(data.ndim), 2):
         if found[along].contrast < _TOO_PEAKED_FOR_LINES or data.shape[across] < 3:
             continue

@@ -14,6 +14,7 @@ from sparsescan.io.arrays.masks import blank_unmeasured
 from sparsescan.io.choices import ALL, Choices, option
 from sparsescan.io.limits import check_plane, dimensions
 from sparsescan.io.stored import Stored
+from sparsescan.linalg.fourier import to_profile
 from sparsescan.scans.calibration.gaps import find_gaps, strength
 
 _ROLES = {"ky": "row", "kx": "column", "depth": "row", "line": "column"}
@@ -46,9 +47,8 @@ class Layout:
     def take(self, stored: Stored, slice_index: int, frame: int) -> np.ndarray:
         """The values of one slice and frame, shaped ([coil,] [kz,] row, column)."""
         index: list[int | slice] = [0] * len(stored.shape)
-        long_axes = [axis for axis, size in enumerate(stored.shape) if size != 1]
         left = {"slice": slice_index, "frame": frame}
-        for axis, size, role in zip(long_axes, self.sizes, self.roles, strict=True):
+        for axis, size, role in zip(stored.long_places, self.sizes, self.roles, strict=True):
             if role in left:
                 left[role], index[axis] = divmod(left[role], size)
             else:
@@ -228,9 +228,8 @@ def volume_to_slices(
         axis = layout.roles.index(cut)
         if measured.sum() >= 0.99 * measured.any(axis).sum() * measured.shape[axis]:
             notes.append(f"A 3-D scan: slices come from a Fourier transform along {names[cut]}.")
-            volume = np.fft.ifft(np.fft.ifftshift(volume, axis), axis=axis, norm="ortho")
             left = [role for role in names if role != cut]
             renamed = dict(zip([cut, *left], ("slice", "row", "column"), strict=True))
             roles = tuple(renamed.get(role, role) for role in layout.roles)
-            return Stored.of(np.fft.fftshift(volume, axis)), Layout(layout.sizes, roles, "kspace")
+            return Stored.of(to_profile(volume, axis)), Layout(layout.sizes, roles, "kspace")
     raise InputError("the 3-D scan has gaps along all three axes, so it cannot be cut into slices")

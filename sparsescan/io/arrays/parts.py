@@ -7,24 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.energy import like_kspace, oscillates
+from sparsescan.io.arrays.energy import like_kspace, normalised, oscillates
 from sparsescan.io.arrays.layout import axis_names
 from sparsescan.io.arrays.variables import kind_from_name
 from sparsescan.io.choices import Choices, option
 from sparsescan.io.limits import MOST_PIXELS
 from sparsescan.io.stored import Arrays, Index, Stored
 
-_PARTNERS = [
-    (case(first), case(second))
-    for first, second in (
-        ("real", "imag"),
-        ("real", "imaginary"),
-        ("re", "im"),
-        ("i", "q"),
-        ("r", "i"),
-    )
-    for case in (str.lower, str.title, str.upper)
-]
+_NAMES = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("i", "q"), ("r", "i")]
+_PARTNERS = [(case(a), case(b)) for a, b in _NAMES for case in (str.lower, str.title, str.upper)]
 _ONE_SIDED = 0.9
 
 
@@ -39,7 +30,7 @@ def with_joined_variables(arrays: Arrays, asked: str | None) -> Arrays:
 
 def with_joined_axis(stored: Stored, name: str, choices: Choices) -> Stored:
     """As a complex array, if one of its axes holds the two parts."""
-    long = [axis for axis, size in enumerate(stored.shape) if size != 1]
+    long = stored.long_places
     if choices.axes is not None:
         names = axis_names(choices.axes)
         if "part" not in names:
@@ -68,17 +59,10 @@ def _pairs(arrays: Arrays) -> dict[str, tuple[str, str]]:
             for stem, form in stems:
                 other = parent + form.format(stem, second)
                 alike = stem != own and other in arrays and arrays[other].shape == stored.shape
-                if (
-                    alike
-                    and len(stored.long_axes) > 1
-                    and stored.is_real()
-                    and arrays[other].is_real()
-                ):
+                if alike and stored.long_axes[1:] and stored.is_real() and arrays[other].is_real():
                     whole = (parent + stem.strip("_")).rstrip("./")
-                    found[whole if whole and whole not in arrays else f"{name}+{other}"] = (
-                        name,
-                        other,
-                    )
+                    is_free = whole and whole not in arrays
+                    found[whole if is_free else f"{name}+{other}"] = name, other
     return found
 
 
@@ -110,19 +94,18 @@ def along_axis(stored: Stored, axis: int) -> Stored:
 
 def possible_axes(stored: Stored) -> list[int]:
     """The last and the first axis, where they have length 2 and the values are real."""
-    long = [axis for axis, size in enumerate(stored.shape) if size != 1]
+    long = stored.long_places
     ends = [axis for axis in long[-1:] + long[:1] if stored.shape[axis] == 2]
     return ends if len(long) > 2 and ends and stored.is_real() else []
 
 
 def _look_like_parts(values: np.ndarray) -> bool:
     """Whether complex `values` are k-space or IQ, and not two real frames that were joined."""
-    values = np.nan_to_num(np.squeeze(values).astype(complex), posinf=0, neginf=0)
+    values = normalised(np.squeeze(values))
     if not values.real.any() or not values.imag.any():
         return False
     if like_kspace(values):
         return True
-    values /= np.abs(values).max()
     kept = values[values != 0]
     # Speckle has any phase, while frames are alike, or share a sign.
     if max(abs(np.mean(kept**2)), abs(kept.mean()) ** 2) > np.mean(np.abs(kept) ** 2) / 2:

@@ -9,9 +9,9 @@ from scipy.integrate import cumulative_trapezoid
 
 from sparsescan.io.choices import Doubt
 from sparsescan.io.limits import check_size
-from sparsescan.io.raw.grid import average, from_profile, narrow, to_profile
+from sparsescan.io.raw.grid import average, narrow
 from sparsescan.io.raw.readouts import Readouts, Role
-from sparsescan.linalg.fourier import offsets, to_image
+from sparsescan.linalg.fourier import from_profile, offsets, to_image, to_profile
 
 # Regridding leaves out whatever would raise the noise more than this many times.
 _LARGEST_GAIN = 30

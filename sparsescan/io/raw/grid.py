@@ -7,7 +7,7 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.io.limits import check_plane
 from sparsescan.io.raw.readouts import Readouts, Space
-from sparsescan.linalg.fourier import offsets
+from sparsescan.linalg.fourier import from_profile, offsets, to_profile
 
 
 @dataclass(frozen=True)
@@ -68,15 +68,6 @@ def _enclosing(size: int, distances: np.ndarray) -> int:
     return 2 * max(-low, high + 1)
 
 
-def to_profile(lines: np.ndarray) -> np.ndarray:
-    """The centred, orthonormal inverse Fourier transform along the readout."""
-    return np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(lines, -1), norm="ortho"), -1)
-
-
-def from_profile(profiles: np.ndarray) -> np.ndarray:
-    return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(profiles, -1), norm="ortho"), -1)
-
-
 def narrow(lines: np.ndarray, columns: int) -> np.ndarray:
     """Keep the middle of the field of view. Orthonormal, so white noise keeps its variance."""
     width = lines.shape[-1]
@@ -122,7 +113,7 @@ def _sorted(
             data[..., row] = np.moveaxis(to_profile(block)[..., depths], -1, 0)
             mask[list(layers), row] = True
         else:
-            data[:, :, row] = np.moveaxis(to_profile(block.swapaxes(1, 2))[..., depths], -1, 0)
+            data[:, :, row] = np.moveaxis(to_profile(block, 1)[:, depths], 1, 0)
             mask[row] = np.interp(positions, np.arange(grid.width), covered) == 1
     return data, mask, np.array([len(group) for row in rows.values() for group in row.values()])
 

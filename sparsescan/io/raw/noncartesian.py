@@ -19,9 +19,7 @@ from sparsescan.scans.trajectories import BAND_EDGE
 
 # A path in the right unit ends near the band's edge at 0.5; a spiral may overshoot it a little.
 _SHORTEST_REACH, _LONGEST_REACH = 0.3, 0.55
-_FLAT_BAND = (
-    0.5  # of a noise scan: the receiver's filter rolls off outside the object's frequencies
-)
+_FLAT_BAND = 0.5  # of a noise scan: the receiver's filter rolls off beyond the object's band
 _MOST_POOLED = 256
 
 

@@ -7,12 +7,12 @@ import scipy.signal
 import scipy.stats
 
 from sparsescan.errors import InputError
-from sparsescan.io.arrays.energy import PEAKED, peaks
+from sparsescan.io.arrays.energy import PEAKED, normalised, peaks
 from sparsescan.io.choices import Doubt, option
 from sparsescan.io.limits import check_size
 from sparsescan.io.raw.epi import VISIBLE, gain
-from sparsescan.io.raw.grid import to_profile
 from sparsescan.io.raw.readouts import FREE, REPEAT, Readouts, Role, occurrences
+from sparsescan.linalg.fourier import to_profile
 
 _FEWEST_LINES = 8
 _LONGEST_CYCLE = 32
@@ -44,9 +44,8 @@ def with_free_counters(raw: Readouts, notes: list[str]) -> Readouts:
     ]
     if not loops:
         return raw
-    table["frame"][:, FREE] = np.unique(table["free"][:, loops], axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    labels = np.unique(table["free"][:, loops], axis=0, return_inverse=True)[1]
+    table["frame"][:, FREE] = labels.ravel()
     notes.append("Took the sequence's own loop counters (Ida to Ide, or user) as frames.")
     return replace(raw, table=table)
 
@@ -93,10 +92,9 @@ def check_order(raw: Readouts) -> None:
     if len(numbers) < _FEWEST_LINES:
         return
     check_size("a scan", (len(numbers), table["coils"][0], table["samples"][0]))
-    lines = np.nan_to_num(np.array([raw.samples(n) for n in numbers], complex), posinf=0, neginf=0)
+    lines = normalised(np.array([raw.samples(number) for number in numbers]))
     if not lines.any():
         return
-    lines /= np.abs(lines).max()
     heights = np.linalg.norm(lines, axis=1).max(axis=1)
     found = None
     if peaks(lines)[2].sharp and np.quantile(heights, 0.25) > heights.max() / 2:

@@ -12,20 +12,10 @@ from sparsescan.errors import InputError
 from sparsescan.io.limits import check_length, check_size
 from sparsescan.io.stored import Arrays, Stored
 
-_TYPES = {
-    "MET_CHAR": "i1",
-    "MET_UCHAR": "u1",
-    "MET_SHORT": "i2",
-    "MET_USHORT": "u2",
-    "MET_INT": "i4",
-    "MET_UINT": "u4",
-    "MET_LONG": "i4",
-    "MET_ULONG": "u4",
-    "MET_LONG_LONG": "i8",
-    "MET_ULONG_LONG": "u8",
-    "MET_FLOAT": "f4",
-    "MET_DOUBLE": "f8",
-}
+_INTEGERS = {"CHAR": 1, "SHORT": 2, "INT": 4, "LONG": 4, "LONG_LONG": 8}
+_TYPES = {"MET_FLOAT": "f4", "MET_DOUBLE": "f8"}
+_TYPES |= {f"MET_{name}": f"i{size}" for name, size in _INTEGERS.items()}
+_TYPES |= {f"MET_U{name}": f"u{size}" for name, size in _INTEGERS.items()}
 _DIRECTIONS = {"F": "row", "N": "row", "M": "column", "U": "column"}
 _INTERLEAVED = {"RF_IQ_LINE": "row", "RF_I_LINE_Q_LINE": "column"}
 
@@ -58,10 +48,7 @@ def _orientation(header: dict[str, str], count: int) -> str:
     letters = header.get("UltrasoundImageOrientation", "").upper()
     if letters in ("", "XX"):
         letters = "FM"
-    if sorted(_DIRECTIONS[letter] for letter in letters if letter in _DIRECTIONS) != [
-        "column",
-        "row",
-    ]:
+    if sorted(filter(None, map(_DIRECTIONS.get, letters))) != ["column", "row"]:
         raise InputError(f"UltrasoundImageOrientation is {letters}, which Plus does not define")
     return letters.ljust(count, "A")[:count]
 
