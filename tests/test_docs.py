@@ -36,7 +36,7 @@ def examples(language):
 def small_files(tmp_path, monkeypatch):
     """Small scans in place of the user's file and of downloads, at one size to compile once."""
     monkeypatch.chdir(tmp_path)
-    head = ss.scans.simulate_head(64)
+    head = ss.scans.simulate_head(32)
     np.savez("scan.npz", kspace=head.undersample(0.5).data)
     scipy.io.savemat("head.mat", {"data": head.data})
     np.save("rf.npy", [ss.scans.simulate_vessel(64, 16, seed=seed).data for seed in range(4)])

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import sparsescan as ss
+
 
 def test_the_report_is_one_offline_file_with_the_verdict_first(head_report):
     page = head_report.read_text(encoding="utf-8")
@@ -27,18 +29,14 @@ def test_plots_put_the_images_on_one_scale(head_fit):
         head_fit.plot("pie")
 
 
-def test_traces_show_each_chain_and_ranks_show_a_stray_one(head_fit):
-    def plotted(fit):
-        axes = {one.get_title(): one for one in fit.plot("traces").axes}
-        plt.close("all")
-        assert len(axes) == 6
-        lines = [axes[f"{kind} of width, real part"].lines for kind in ("Trace", "Ranks")]
-        return [line.get_ydata() for line in lines[0]], [line.get_ydata() for line in lines[1]]
-
-    traces, ranks = plotted(head_fit)
-    assert_array_equal(traces, head_fit.idata["posterior/width_real"])
-    assert np.abs(ranks).max() < 0.35
-
-    stray = type(head_fit)(head_fit.idata.copy(deep=True))
-    stray.idata["posterior/width_real"].values[0] *= 10
-    assert np.abs(plotted(stray)[1][0]).max() > 0.6
+@pytest.mark.parametrize("factor", [1, 0.1, 10])
+def test_traces_show_each_chain_and_ranks_show_a_stray_one(head_fit, factor):
+    fit = ss.Fit(head_fit.idata.copy(deep=True))
+    fit.idata["posterior/width_real"].values[0] *= factor
+    axes = {one.get_title(): one for one in fit.plot("traces").axes}
+    plt.close("all")
+    assert len(axes) == 6
+    traces = [line.get_ydata() for line in axes["Trace of width, real part"].lines]
+    assert_array_equal(traces, fit.idata["posterior/width_real"])
+    first_chain = axes["Ranks of width, real part"].patches[0].get_data().values
+    assert np.mean(first_chain == 0) == (0 if factor == 1 else 0.75)

@@ -94,7 +94,7 @@ def test_a_pixel_gives_its_value_and_interval(opened, head_report, head_fit):
     act("click", page, "MMSE", 9, 20)
     assert_reads(page, head_fit, 9, 20)
     sd = numbers(panel(page, "standard deviation").locator("output"))
-    assert_allclose(sd, head_fit.sd[9, 20], rtol=0.03)
+    assert_allclose(sd, head_fit.sd[9, 20], rtol=0.05)
 
     page.keyboard.press("ArrowDown")
     assert_reads(page, head_fit, 10, 20)
@@ -226,7 +226,7 @@ def test_a_series_has_a_slider_and_a_time_course(opened, tmp_path):
         page.locator("#frame").fill(str(frame))
         assert_reads(page, fit, frame, 14, 0)
         expected = series.picture(rf, rf)[0][frame]
-        assert_allclose(numbers(panel(page, "Truth").locator("output")), expected[14, 0], atol=0.2)
+        assert_allclose(numbers(panel(page, "Truth").locator("output")), expected[14, 0], atol=0.7)
         assert np.corrcoef(colours(page, "Truth")[..., 0].ravel(), expected.ravel())[0, 1] > 0.99
 
         region = fit.region(np.s_[frame, 13:16, :2])

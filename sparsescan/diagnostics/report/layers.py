@@ -49,7 +49,8 @@ def picture_layers(tree: xr.DataTree, scan: Scan, truth: np.ndarray | None) -> l
     images = shown_images(tree, scan) | ({} if truth is None else {"Truth": truth})
     reference = reference_image(tree, truth)
     shown, unit = scan.picture(reference, reference)
-    limits = float(min(0, shown.min())), float(np.quantile(shown, 0.998))
+    top = np.quantile(shown, 0.998, axis=(-2, -1)).max()  # of the brightest frame
+    limits = float(min(0, shown.min())), float(top)
     return [
         Layer(title, scan.picture(image, reference)[0], unit, "gray", *limits)
         for title, image in images.items()

@@ -86,10 +86,7 @@ def _sections(
         yield Section(
             "Convergence", [limits], table=figures, panels=panels.convergence_panels(tree)
         )
-        reading = (
-            "lp is the log density. Chains that mix have overlapping traces, and rank curves "
-            "that stay near zero."
-        )
+        reading = "lp is the log density. Chains that mix have overlapping traces and flat ranks."
         yield Section(
             "Hyperparameters", [reading], table=scalar_table(tree), panels=trace_panels(tree)
         )

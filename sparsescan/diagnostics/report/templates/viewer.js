@@ -67,7 +67,7 @@ async function addLayer(layer) {
   const index = (place) => indexOf(place, chosen("frame"), layer.hasDraws ? chosen("draw") : 0);
   let painted = null;
   return (place) => {
-    figure.querySelector("output").textContent = values.text(index(place));
+    figure.querySelector("output").textContent = written(values.at(index(place)), 2 * step);
     const start = index([0, 0]);
     if (start === painted) return;
     painted = start;
