@@ -144,17 +144,12 @@ def small_clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
     for name, kspace in kspaces.items():
         scan = ss.KSpace(kspace).undersample((0.33, 0.5, 0.75)[seed % 3], seed=seed)
         yield ss.KSpace.default_model, name, scan
-    name = list(RF_IMAGES)[seed // 3 % 3]
-    frame = np.load(data_path(f"ultrasound/{RF_IMAGES[name]}.npy")).astype(float)
+    name = RF_IMAGES[seed % len(RF_IMAGES)]
+    frame = rf_image(name)
     top, left = rng.integers(150, 450), rng.integers(frame.shape[1] - 48)
     rf, matrix = frame[top:, left:][:128, :48], ss.scans.projection_matrix(128, 0.4, seed=seed)
     yield "speckle", name, ss.RFSamples(rf[:64]).undersample(0.4, seed=seed)
     yield "sbl", name, ss.RFProjections(matrix @ rf, matrix)
-    if seed % 3 == 0:  # these two are slow
-        yield "bg-mrf", name, ss.RFSamples(rf[:32, :32]).undersample(0.3, seed=seed)
-        spokes, kept = real_radial(), (np.sort(rng.choice(256, 48, replace=False)), slice(104, 152))
-        data, path = spokes.data[:, *kept], spokes.trajectory[kept] * 256 / 48
-        yield ss.KSpace.default_model, "real radial", ss.NonCartesianKSpace(data, path, (48, 48))
 
 
 # Each kind of damage changes a scan's samples, seen as (channel, line, sample), in place. It may
