@@ -1,5 +1,7 @@
 """The Bernoulli-Gaussian models: the paper's experiment, and the kernels beside numpyro's."""
 
+import time
+
 import arviz_stats
 import jax
 import jax.numpy as jnp
@@ -8,14 +10,19 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
-from common import cold_fit, fastest, publish, rf_crop, run_parts, timed
+from common import RF_IMAGES, cold_fit, publish, rf_crop, run_parts
 from numpyro.infer import NUTS, DiscreteHMCGibbs
 
 import sparsescan as ss
-from sparsescan.inference import FFTSupportGibbs
+from sparsescan.inference import ColumnSupportGibbs, FFTSupportGibbs
+from sparsescan.inference.base import Settings
+from sparsescan.inference.chain import step_chain
+from sparsescan.inference.engines.bernoulli_gaussian import BernoulliGaussianEngine
+from sparsescan.inference.runner import Runner, Stage
 from sparsescan.models import Ising, MarginalSamples, NoisySamples
 
 METHODS = ["bg", "reweighted-l1", "bg-mrf"]
+_WARMUP = 50
 
 
 def paper() -> None:
@@ -44,7 +51,8 @@ def paper() -> None:
 
 def stock_model(density, marginal: bool):
     """The same posterior in the form that `DiscreteHMCGibbs` needs: one Bernoulli site a pair."""
-    ising = Ising(density.data.shape, density.coupling, density.field, hermitian=True)
+    coupling, field = density.settings["coupling"], density.settings["field"]
+    ising = Ising(density.data.shape, coupling, field, hermitian=True, normalised=False)
     free, position = np.unique(ising.lattice.owner, return_inverse=True)
 
     def model() -> None:
@@ -70,84 +78,112 @@ def compiled_step(kernel, num_warmup: int):
     return step, step(step(state))
 
 
-def stock_rate(density, marginal: bool, seconds: float) -> dict:
-    model, copies = stock_model(density, marginal)
-    step, state = compiled_step(DiscreteHMCGibbs(NUTS(model)), 50)
-    for _ in range(50):
+def rate(step, state, size, seconds: float) -> dict:
+    """Of one chain, after `_WARMUP` steps. Times are the processor's, as on one core."""
+    for _ in range(_WARMUP):
+        state = jax.block_until_ready(step(state))
+    sizes, began = [], time.process_time()
+    while time.process_time() - began < seconds:
         state = step(state)
-    sizes, spent = [], 0.0
-    while spent < seconds:
-        state, taken = timed(lambda old: jax.block_until_ready(step(old)), state)
-        sizes.append(copies @ np.asarray(state.z["bits"]))
-        spent += taken
+        sizes.append(float(size(state)))
     ess = float(arviz_stats.ess(xr.Dataset({"size": (("chain", "draw"), [sizes])}))["size"])
-    name = f"DiscreteHMCGibbs, {'image integrated out' if marginal else 'joint form'}"
     return {
-        "kernel": name,
         "draws": len(sizes),
         "mean support size": np.mean(sizes),
         "ESS": ess,
-        "seconds": spent,
+        "ESS a second": ess / (time.process_time() - began),
     }
+
+
+def own_rate(scan, kernel: str, seconds: float) -> dict:
+    model, settings = ss.models.BernoulliGaussian(), Settings(kernel=kernel)
+    plan = BernoulliGaussianEngine(model, scan, settings, model.bind(scan)).plan()
+    state, data = Runner(plan, settings, Stage(0, 0)).start(0).state, jax.device_put(plan.data)
+
+    def step(state):
+        return step_chain(plan.sampler, None, _WARMUP, state, data)[0]
+
+    return {"kernel": kernel} | rate(
+        step, state, lambda s: np.sum(np.array(s.z["support"])), seconds
+    )
+
+
+def stock_rate(scan, marginal: bool, seconds: float) -> dict:
+    model, copies = stock_model(ss.models.BernoulliGaussian().bind(scan).model, marginal)
+    step, state = compiled_step(DiscreteHMCGibbs(NUTS(model)), _WARMUP)
+    name = f"DiscreteHMCGibbs, {'image integrated out' if marginal else 'joint form'}"
+    return {"kernel": name} | rate(step, state, lambda s: copies @ np.array(s.z["bits"]), seconds)
 
 
 def mixing() -> None:
-    """Effective draws a second of the support size: one chain each, once compiled."""
+    """Effective draws a second of the support size, on a block."""
     scan = ss.RFSamples(rf_crop("beef", 32, 32)).undersample(0.1)
-    options = {"num_chains": 1, "progress": False}
-    ss.fit(scan, "bg-mrf", num_samples=1, **options)
-    fit, seconds = timed(ss.fit, scan, "bg-mrf", num_samples=800, **options)
-    size = fit.summary().loc["support_size"]
-    ours = {
-        "draws": 800,
-        "mean support size": size["mean"],
-        "ESS": size["ess_bulk"],
-        "seconds": seconds,
-    }
     with jax.enable_x64(True):
-        density = ss.models.BernoulliGaussian().bind(scan).model
-        peers = [stock_rate(density, marginal, 25) for marginal in (False, True)]
-    table = pd.DataFrame([{"kernel": "collapsed, warm-up included", **ours}, *peers])
-    table["ESS a second"] = table["ESS"] / table["seconds"]
-    table["ours / this"] = table["ESS a second"][0] / table["ESS a second"]
-    publish("support-mixing", table)
+        rows = [own_rate(scan, kernel, 15) for kernel in BernoulliGaussianEngine.kernels]
+        rows += [stock_rate(scan, marginal, 25) for marginal in (False, True)]
+    publish("support-mixing", rows)
 
 
-def sweep_seconds(rf: np.ndarray) -> float:
-    """One FFT sweep, without the exact redraw of the image."""
+def frame_mixing() -> None:
+    rows = []
+    with jax.enable_x64(True):
+        for share in (0.4, 0.1):
+            scan = ss.RFSamples(rf_crop("beef", 256, 128)).undersample(share)
+            rows += [{"share": share} | own_rate(scan, kernel, 30) for kernel in ("fft", "columns")]
+    publish("support-frame-mixing", rows)
+
+
+def step_seconds(step, state) -> float:
+    state, began = jax.block_until_ready(step(state)), time.process_time()
+    jax.block_until_ready(step(step(state)))
+    return (time.process_time() - began) / 2
+
+
+def sweep_seconds(kind: type, rf: np.ndarray) -> float:
+    """One sweep, without the exact redraw of the image."""
     scan = ss.RFSamples(rf).undersample(0.3)
-    model = ss.models.BernoulliGaussian(0.44, 0.0, 4 * scan.rms**2, 0.03 * scan.rms**2)
-    density = jax.device_put(model.bind(scan).model)
-    sweeps = 41 if rf.size < 10**5 else 5
-    kernel = FFTSupportGibbs(density, sweeps=sweeps, exact_every=10**9)
+    model = ss.models.BernoulliGaussian(None, None, 6 * scan.rms**2, 0.08 * scan.rms**2)
+    sweeps = 8 * max(1, 2**19 // rf.size)
+    options = {"lines": int(scan.mask.any(axis=0).sum())} if kind is ColumnSupportGibbs else {}
+    kernel = kind(model.bind(scan).model, sweeps=sweeps, exact_every=10**9, **options)
     start = {"support": np.zeros(rf.shape, int), "image": np.zeros(rf.shape)}
     state = jax.jit(lambda key: kernel.init(key, 0, start))(jax.random.PRNGKey(0))
-    step = jax.jit(lambda state: kernel.sample(state, (), {}))
-    state = state._replace(iteration=state.iteration + 1)
-    return fastest(lambda: jax.block_until_ready(step(state))) / sweeps
+    return step_seconds(jax.jit(lambda state: kernel.sample(state, (), {})), state) / sweeps
 
 
 def sweeps() -> None:
-    rows = []
+    def row(kernel: str, shape: tuple[int, int], seconds: float) -> dict:
+        size = np.prod(shape)
+        return {
+            "kernel": kernel,
+            "size": "{}×{}".format(*shape),
+            "ms a sweep": 1e3 * seconds,
+            "ns / (N log₂ N)": 1e9 * seconds / (size * np.log2(size)),
+        }
+
     with jax.enable_x64(True):
-        for shape in ((64, 64), (256, 128), (2048, 241)):
-            size, seconds = np.prod(shape), sweep_seconds(rf_crop("beef", *shape))
-            rows.append(
-                {"kernel": "FFT", "size": "{}×{}".format(*shape), "ms a sweep": 1e3 * seconds}
-            )
-            rows[-1]["ns / (N log₂ N)"] = 1e9 * seconds / (size * np.log2(size))
-        density = (
-            ss.models.BernoulliGaussian()
-            .bind(ss.RFSamples(rf_crop("beef", 64, 64)).undersample(0.3))
-            .model
-        )
+        rows = [
+            row(name, shape, sweep_seconds(kind, rf_crop("beef", *shape)))
+            for name, kind in (("fft", FFTSupportGibbs), ("columns", ColumnSupportGibbs))
+            for shape in ((64, 64), (256, 128), (2048, 241))
+        ]
+        scan = ss.RFSamples(rf_crop("beef", 64, 64)).undersample(0.3)
+        model = stock_model(ss.models.BernoulliGaussian().bind(scan).model, False)[0]
         # One leapfrog step, so that the time is that of the sweep over the indicators.
-        stock = DiscreteHMCGibbs(NUTS(stock_model(density, False)[0], max_tree_depth=1))
-        step, state = compiled_step(stock, 0)
-        seconds = fastest(lambda: jax.block_until_ready(step(state)))
-    rows.append({"kernel": "DiscreteHMCGibbs", "size": "64×64", "ms a sweep": 1e3 * seconds})
-    rows[-1]["times the FFT sweep"] = rows[-1]["ms a sweep"] / rows[0]["ms a sweep"]
+        stock = compiled_step(DiscreteHMCGibbs(NUTS(model, max_tree_depth=1)), 0)
+        rows.append(row("DiscreteHMCGibbs", (64, 64), step_seconds(*stock)))
     publish("support-sweeps", rows)
+
+
+def frames() -> None:
+    """Fits at the defaults."""
+    rows = [
+        {"image": name, "share": share}
+        | cold_fit(ss.RFSamples(rf_crop(name, 256, 128)).undersample(share), "bg-mrf")
+        for name in RF_IMAGES
+        for share in (0.4, 0.1)
+    ]
+    publish("support-frames", rows)
 
 
 def whole_frame() -> None:
@@ -158,4 +194,4 @@ def whole_frame() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(paper, mixing, sweeps, whole_frame)
+    run_parts(paper, mixing, frame_mixing, sweeps, frames, whole_frame)

@@ -19,39 +19,57 @@ from sparsescan.models.distributions.sparse_spectrum import (
     NoisySamples,
     SparseSpectrum,
 )
-from sparsescan.models.hyperparameters import Hyperparameter, Setting, declared, is_inferred
+from sparsescan.models.hyperparameters import (
+    Hyperparameter,
+    Setting,
+    check_positive,
+    declared,
+    is_inferred,
+)
 from sparsescan.scans.base import root_mean_square
 from sparsescan.scans.rf import RFSamples
 
-# A frame's lattice is finer, so the same smoothness of the support takes a stronger coupling.
-_LARGEST_BLOCK = 64 * 64
-_BLOCK_COUPLING, _FRAME_COUPLING = 0.44, 0.75
-# Without a push towards sparsity, few samples leave a block wandering between empty and full.
-_BLOCK_FIELD = -0.1
+# Just inside the ordered phase, where the support is compact and its border still moves freely.
+# Without the push towards sparsity, few samples leave it wandering between empty and full.
+_COUPLING, _FIELD = 0.48, -0.06
+# The noise also stands for the spectrum's weak skirts, and for what an image's edges leak into
+# every frequency. With less, the support grows over them at the full slab variance, and the gaps
+# are predicted worse.
+_NOISE_FLOOR = 0.08
+
+
+class Pareto(dist.Pareto):
+    """With its bound as a constant, since numpyro's `Gibbs` refuses one that is traced."""
+
+    support = dist.constraints.greater_than(_NOISE_FLOOR)
 
 
 @pytree
 class BernoulliGaussianDensity(Density):
-    """The numpyro model. `field` is None where the indicators are independent, with a weight."""
+    """The numpyro model. With `has_weight` the indicators are independent."""
 
     data: Array
     mask: Array
-    coupling: Array
-    field: Array
     length: int = static()
+    has_weight: bool = static()
 
     def __call__(self, observed: bool = True, *, with_image: bool = True) -> None:
         slab = self.hyperparameter("slab_variance", dist.LogNormal(np.log(4.0), 1.0))
-        # The noise also stands for the power that an image's edges leak into every frequency. Its
-        # prior is tight, because it trades off with the support's size along a slow ridge.
-        noise = self.hyperparameter("noise_variance", dist.LogNormal(np.log(0.1), 0.15))
-        field = self.field
-        if field is None:
+        noise = self.hyperparameter("noise_variance", Pareto(_NOISE_FLOOR, 2.0))
+        coupling: Array = 0.0
+        if self.has_weight:
             field = jax.scipy.special.logit(self.hyperparameter("weight", dist.Beta(1.0, 1.0)))
-        ising = Ising(self.data.shape, self.coupling, field, hermitian=not self.is_complex)
+        else:
+            coupling = self.hyperparameter("coupling", np.float64(_COUPLING))
+            field = self.hyperparameter("field", np.float64(_FIELD))
+        ising = Ising(
+            self.data.shape,
+            coupling,
+            field,
+            hermitian=not self.is_complex,
+            normalised=any(is_inferred(self.settings.get(name)) for name in ("coupling", "field")),
+        )
         support = numpyro.sample("support", ising)
-        if self.field is None:
-            numpyro.factor("normaliser", -ising.independent_log_normaliser())
         if with_image:
             spectrum = SparseSpectrum(support, slab, is_complex=self.is_complex)
             samples = NoisySamples(numpyro.sample("image", spectrum), noise, self.mask)
@@ -75,16 +93,16 @@ class BernoulliGaussian(Model):
     """A sparse spectrum whose active frequencies cluster: "bg-mrf", or "bg" at zero coupling.
 
     Args:
-        coupling: The Ising β, never inferred. Left out: 0.44 up to 64×64 samples, 0.75 beyond.
-        field: Added to every indicator's log odds, and never inferred. Left out: −0.1 with a
-            block's default coupling, the inferred `weight` at zero coupling, and otherwise 0.
+        coupling: The Ising β. Left out: fixed at 0.48.
+        field: Added to every indicator's log odds. Left out: fixed at −0.06 with the default
+            coupling, the inferred `weight` at zero coupling, and otherwise fixed at 0.
         slab_variance: E|x|² of an active frequency, under the orthonormal FFT.
         noise_variance: E|noise|² of a sample.
         weight: At zero coupling, an indicator's prior probability of being active.
     """
 
-    coupling: float | None = None
-    field: float | None = None
+    coupling: Hyperparameter = declared("β", 0, signed=True)
+    field: Hyperparameter = declared("h", 0, signed=True)
     slab_variance: Hyperparameter = declared("v", 2)
     noise_variance: Hyperparameter = declared("σ²", 2)
     weight: Hyperparameter = declared("w", 0)
@@ -104,10 +122,16 @@ class BernoulliGaussian(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.coupling is not None:
+        if is_inferred(self.coupling):
+            check_positive("coupling", self.coupling)
+        elif self.coupling is not None:
             check_number("coupling", self.coupling, 0)
-        if self.field is not None:
-            check_number("field", self.field)
+        field: Setting = self.field
+        if is_inferred(field):
+            if field.shape() != () or field.support.is_discrete:
+                raise InputError("the prior of field must be scalar and continuous")
+        elif field is not None:
+            check_number("field", field)
         if self.weight is not None:
             if not self._has_weight:
                 raise InputError("weight needs coupling=0, and takes the place of field")
@@ -131,20 +155,8 @@ class BernoulliGaussian(Model):
         echoes = scan.echoes()
         mask = scan.mask & echoes.live
         scale = root_mean_square(echoes.data[mask])
-        is_block = scan.data.size <= _LARGEST_BLOCK
-        default = _BLOCK_COUPLING if is_block else _FRAME_COUPLING
-        coupling = default if self.coupling is None else self.coupling
-        field = self.field or 0.0
-        if is_block and self.coupling is None and self.field is None:
-            field = _BLOCK_FIELD
-        count = mask.sum() * (1 + np.iscomplexobj(scan.data))
-        density = BernoulliGaussianDensity(
-            echoes.data / scale,
-            mask,
-            np.float64(coupling),
-            None if self._has_weight else np.float64(field),
-            padded_length(count) if is_block else int(count),
-        )
-        note = f"The Ising coupling is fixed at {coupling:g}, and the field at {field:g}."
-        notes = echoes.notes + (note,) * (not self._has_weight)
-        return BoundModel(density, scale, notes, echoes.offset / scale, echoes.live)
+        length = padded_length(mask.sum() * (1 + np.iscomplexobj(scan.data)))
+        density = BernoulliGaussianDensity(echoes.data / scale, mask, length, self._has_weight)
+        if self.coupling is not None and not self._has_weight:
+            density.settings["field"] = np.float64(0)
+        return BoundModel(density, scale, echoes.notes, echoes.offset / scale, echoes.live)

@@ -1,4 +1,4 @@
-"""The Ising distribution and the two Gibbs kernels, against enumeration and the joint model."""
+"""The three support kernels, against enumeration and the joint model."""
 
 from dataclasses import replace
 
@@ -10,19 +10,21 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import scipy.special
+import scipy.stats
 from helpers import assert_mean_matches, complex_normal
-from hypothesis import given
-from hypothesis import strategies as st
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, Gibbs
+from numpyro.infer import NUTS, Gibbs
 from numpyro.infer.util import log_density
 
+from sparsescan._compiling import jit_for_few_calls
 from sparsescan.inference import (
     CollapsedNUTS,
     CollapsedSupportGibbs,
+    ColumnSupportGibbs,
     FFTSupportGibbs,
 )
 from sparsescan.inference.kernels import collapsed_gibbs
+from sparsescan.inference.kernels.column_gibbs import draw_ring
 from sparsescan.linalg.tridiagonal import Tridiagonal
 from sparsescan.models import Ising, MarginalSamples, NoisySamples, SparseSpectrum
 from sparsescan.models.bernoulli_gaussian import BernoulliGaussianDensity
@@ -37,61 +39,64 @@ def problem(shape, is_complex):
     rng = np.random.default_rng(0)
     data = complex_normal(rng, shape) if is_complex else 1.3 * rng.normal(size=shape)
     mask = rng.random(shape) < 0.65
+    mask[:, 1] = False  # a skipped line
     length = int((1 + is_complex) * mask.sum()) + 2  # with padding
-    settings = {"slab_variance": 2.5, "noise_variance": 0.4}
-    return BernoulliGaussianDensity(data * mask, mask, 0.25, -0.4, length, settings=settings)
+    settings = {"slab_variance": 2.5, "noise_variance": 0.4, "coupling": 0.25, "field": -0.4}
+    return BernoulliGaussianDensity(data * mask, mask, length, False, settings=settings)
 
 
-@given(st.integers(1, 9), st.integers(1, 9), st.booleans())
-def test_neighbours_never_share_a_colour(rows, columns, hermitian):
-    grid = Lattice((rows, columns), hermitian)
-    for shift in ((1, 0), (1, 1)):
-        different = np.roll(grid.owner, *shift) != grid.owner
-        assert (np.roll(grid.colours, *shift) != grid.colours)[different].all()
-    np.testing.assert_array_equal(grid.colours, grid.colours.ravel()[grid.owner])
+def states_of(kernel, shape, steps):
+    def run(key):
+        state = kernel.init(key, 0, {"support": np.zeros(shape, int)})
+        return jax.lax.scan(lambda old, _: (kernel.sample(old, (), {}),) * 2, state, length=steps)[
+            1
+        ]
+
+    return jax.device_get(jit_for_few_calls(run)(jax.random.PRNGKey(1)))
 
 
-@pytest.mark.parametrize(("shape", "is_complex"), LATTICES[1:3])
-def test_ising_density_and_draws_match_enumeration(shape, is_complex):
-    supports = enumeration.all_supports(shape, is_complex)
-    logs = enumeration.log_prior(supports, 0.3, -0.5, is_complex)
-    ising = Ising(shape, 0.3, -0.5, hermitian=not is_complex)
-    np.testing.assert_allclose(ising.log_prob(supports), logs, atol=1e-12)
-    draws = np.asarray(ising.sample(jax.random.key(0), (4000,)))
-    assert_mean_matches(draws[None], np.tensordot(scipy.special.softmax(logs), supports, 1))
-    independent = Ising(shape, 0.0, 0.7, hermitian=not is_complex)
-    total = scipy.special.logsumexp(independent.log_prob(supports))
-    assert independent.independent_log_normaliser() == pytest.approx(total)
-
-
-@pytest.mark.parametrize("kernel", ["collapsed", "fft"])
+@pytest.mark.parametrize("kernel", ["collapsed", "fft", "columns"])
 @pytest.mark.parametrize(("shape", "is_complex"), LATTICES)
 def test_each_kernel_matches_enumeration(kernel, shape, is_complex, monkeypatch):
     monkeypatch.setattr(collapsed_gibbs, "_PATCH_SIZE", 4)  # several patches, the last one padded
-    density = problem(shape, is_complex)
-    chosen = (
-        FFTSupportGibbs(density) if kernel == "fft" else CollapsedSupportGibbs(density.marginal)
-    )
-    run = MCMC(chosen, num_warmup=100, num_samples=8000, progress_bar=False)
-    run.run(
-        jax.random.PRNGKey(1),
-        init_params={"support": np.zeros(shape, int)},
-        extra_fields=["solve_failed"],
-    )
-    draws = jax.device_get(run.get_samples(group_by_chain=True))
+    density, steps = problem(shape, is_complex), 8000
+    # An exact redraw of the image would hide the errors of a sweep.
+    options = {"sweeps": 5, "exact_every": 10**6}
+    chosen = {
+        "collapsed": CollapsedSupportGibbs(density.marginal),
+        "fft": FFTSupportGibbs(density, **options),
+        "columns": ColumnSupportGibbs(density, lines=shape[1] - 1, **options),
+    }[kernel]
+    states = states_of(chosen, shape, 100 + steps)
+    draws = {name: values[None, 100:] for name, values in states.z.items()}
     supports, probabilities, mean, square = enumeration.posterior(
         density.data, density.mask, 0.25, -0.4, 2.5, 0.4
     )
-    assert not run.get_extra_fields()["solve_failed"].any()
+    assert not states.solve_failed.any()
     included = np.tensordot(probabilities, supports, 1)
     # A bin that is nearly certain may never move, which would make its estimated error zero.
-    assert_mean_matches(draws["support"], included, np.sqrt(included * (1 - included) / 8000))
-    assert_mean_matches(
-        draws["support"].sum((2, 3)) ** 2, probabilities @ supports.sum((1, 2)) ** 2
-    )
-    if kernel == "fft":
+    assert_mean_matches(draws["support"], included, np.sqrt(included * (1 - included) / steps))
+    for summary in (
+        lambda q: q.sum((-2, -1)) ** 2,
+        lambda q: (q == np.roll(q, 1, -2)).sum(-2),
+        lambda q: (q == np.roll(q, 1, -1)).sum(-2),
+    ):
+        assert_mean_matches(summary(draws["support"]), probabilities @ summary(supports))
+    if kernel != "collapsed":
         assert_mean_matches(draws["image"].real, mean.real.reshape(shape))
+        assert_mean_matches(draws["image"].imag, mean.imag.reshape(shape) * is_complex)
         assert_mean_matches(np.abs(draws["image"]) ** 2, square.reshape(shape))
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_a_ring_is_drawn_exactly(size):
+    rng = np.random.default_rng(size)
+    odds, ties = rng.normal(size=size), rng.uniform(0.1, 0.6, size)
+    states = enumeration.all_supports((1, size), True)[:, 0]
+    logs = states @ odds + (states != np.roll(states, -1, 1)) @ np.log(ties)
+    draws = jax.jit(jax.vmap(draw_ring, (None, None, 0)))(odds, ties, rng.random((40_000, size)))
+    counts = np.bincount(np.asarray(draws) @ 2 ** np.arange(size)[::-1], minlength=len(states))
+    assert scipy.stats.chisquare(counts, 40_000 * scipy.special.softmax(logs)).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("shape", "is_complex"), LATTICES[1:3])
@@ -161,7 +166,8 @@ def test_gibbs_with_nuts_passes_the_joint_distribution_test(kernel):
         "slab_variance": dist.LogNormal(0.5, 0.4),
         "noise_variance": dist.LogNormal(-0.7, 0.4),
     }
-    density = replace(problem((3, 4), False), settings=priors)
+    density = problem((3, 4), False)
+    density = replace(density, settings=density.settings | priors)
 
     def model(data):
         return getattr(
@@ -227,3 +233,8 @@ def test_kernels_refuse_a_model_that_they_cannot_move():
                 lambda key, kwargs=kwargs: FFTSupportGibbs(model).init(key, 0, None, (), kwargs),
                 jax.random.PRNGKey(0),
             )
+
+
+def test_too_few_lines_show_as_a_failure():
+    kernel = ColumnSupportGibbs(problem((2, 4), True), lines=1)
+    assert states_of(kernel, (2, 4), 1).solve_failed.all()

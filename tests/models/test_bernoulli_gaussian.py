@@ -1,9 +1,13 @@
 import enumeration
+import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from helpers import assert_mean_matches, complex_normal
 
 import sparsescan as ss
+from sparsescan.inference.base import Settings
+from sparsescan.inference.engines.bernoulli_gaussian import BernoulliGaussianEngine
 from sparsescan.models import BernoulliGaussian
 
 
@@ -83,20 +87,41 @@ def test_chains_stuck_on_different_aliases_fail():
     assert any("disputed" in problem for problem in diagnosis.problems)
 
 
-def test_a_frame_starts_from_supports_of_different_sizes_and_beats_zero_filling():
-    scan = ss.scans.simulate_vessel(96, 48, scatterers=2000).undersample(0.3)
-    with pytest.warns(ss.ReliabilityWarning, match="chains disagree"):
-        fit = ss.fit(scan, "bg-mrf", num_warmup=0, num_samples=10, progress=False)
-    sizes = fit.idata["posterior/support_size"].values[:, 0]
+# The vessel's brightness varies, which a stationary model cannot follow.
+@pytest.mark.filterwarnings("ignore:.*does not fit the data:sparsescan.ReliabilityWarning")
+def test_a_frame_converges_from_supports_of_very_different_sizes():
+    scan = ss.scans.simulate_vessel(96, 48, scatterers=2000).undersample(0.4)
+    model = BernoulliGaussian()
+    with jax.enable_x64(True):
+        plan = BernoulliGaussianEngine(model, scan, Settings(), model.bind(scan)).plan()
+        sizes = [plan.start(i, np.random.default_rng(i))["support"].sum() for i in range(2)]
+    assert max(sizes) > 3 * min(sizes)
+    fit = ss.fit(scan, model, progress=False)
     assert "fft" in repr(fit)
-    assert sizes.max() > 1.3 * sizes.min()
-    assert fit.error() < 0.6 * ss.metrics.nrmse(scan.data, scan.truth)
-    assert fit.summary().loc["support_size", "r_hat"] > 1.5
+    assert fit.diagnose().converged
+    assert fit.error() < 0.4 * ss.metrics.nrmse(scan.data, scan.truth)
+
+
+@pytest.mark.filterwarnings("ignore:Do not rely:sparsescan.ReliabilityWarning")  # a short run
+def test_the_coupling_the_field_and_a_high_noise_are_recovered():
+    truth = {"coupling": 0.25, "field": -0.3, "slab_variance": 40.0, "noise_variance": 2.0}
+    rng = np.random.default_rng(0)
+    like = ss.RFSamples(complex_normal(rng, (40, 40)), rng.random((40, 40)) < 0.9)
+    scan, _ = BernoulliGaussian(**truth).simulate(like)
+    model = BernoulliGaussian(dist.Uniform(0, 1), dist.Normal(0, 1))
+    lengths = {"num_chains": 2, "num_warmup": 40, "num_samples": 80}
+    table = ss.fit(scan, model, kernel="columns", progress=False, **lengths).summary()
+    for name, value in truth.items():
+        assert abs(table.loc[name, "mean"] - value) < 4 * table.loc[name, "sd"] < 1.5 * abs(value)
 
 
 def test_bad_settings_name_their_cause():
     with pytest.raises(ValueError, match="coupling must not be negative"):
         BernoulliGaussian(coupling=-0.1)
+    with pytest.raises(ValueError, match="prior of coupling must be continuous and on positive"):
+        BernoulliGaussian(coupling=dist.Normal())
+    with pytest.raises(ValueError, match="prior of field must be scalar"):
+        BernoulliGaussian(field=dist.Normal(np.zeros(2)))
     with pytest.raises(ValueError, match="weight needs coupling=0"):
         BernoulliGaussian(weight=0.2)
     with pytest.raises(ValueError, match="too large"):

@@ -14,10 +14,9 @@ from numpyro.infer import Gibbs
 from numpyro.infer.util import log_density
 
 from sparsescan._compiling import jit_for_few_calls
-from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Settings, Values
+from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Values
 from sparsescan.inference.chain import Chain, parameter_means
 from sparsescan.inference.engines.base import Engine, Estimate
-from sparsescan.inference.engines.speckle import SpeckleEngine
 from sparsescan.inference.kernels.block import trace_sites
 from sparsescan.inference.kernels.collapsed_gibbs import (
     CollapsedNUTS,
@@ -25,26 +24,30 @@ from sparsescan.inference.kernels.collapsed_gibbs import (
     check_collapsed_size,
     sweep_work,
 )
-from sparsescan.inference.kernels.fft_gibbs import FFTSupportGibbs, image_given_support
-from sparsescan.inference.kernels.nuts import SteadyNUTS, nuts_stats, unconstrained
+from sparsescan.inference.kernels.column_gibbs import ColumnSupportGibbs
+from sparsescan.inference.kernels.fft_gibbs import FFTSupportGibbs
+from sparsescan.inference.kernels.joint_gibbs import image_given_support
+from sparsescan.inference.kernels.nuts import ConditionalNUTS, nuts_stats, unconstrained
 from sparsescan.inference.runner import pilot_chains
 from sparsescan.linalg.perturb import perturb_and_solve
-from sparsescan.linalg.sample_points import filtered
+from sparsescan.linalg.sample_points import filtered, padded_length
 from sparsescan.linalg.solvers import Solution
 from sparsescan.models.bernoulli_gaussian import BernoulliGaussianDensity
 from sparsescan.models.distributions.ising import lattice
 from sparsescan.models.distributions.sparse_spectrum import SparseSpectrum
 from sparsescan.models.hyperparameters import inside_support, is_inferred
-from sparsescan.models.speckle import Speckle
 
-_SCALARS = ("slab_variance", "noise_variance", "weight")
+_SCALARS = ("slab_variance", "noise_variance", "weight", "coupling", "field")
 _COLLAPSED_WORK = 3e8
-# The share of the spectrum's power inside each chain's first support.
-_START_POWERS = (0.86, 0.98, 0.92, 0.96)
-_SMALLEST_FOR_SPECKLE = 33 * 33
+# The share of the bins in each chain's first support.
+_START_SHARES = (0.08, 0.4, 0.14, 0.24)
 _PILOT_STEPS = 40
 # More measurements make a flip rarer, and the fixed cost of a step higher: so more passes.
 _MEASUREMENTS_IN_PASS, _FEWEST_PASSES, _MOST_PASSES = 12, 10, 32
+# A sweep moves the support in proportion to the share of samples measured, so a step has as many
+# as add up to this.
+_SHARES_IN_STEP, _MOST_SWEEPS = 12, 256
+_EXACT_EVERY = 8
 
 
 def _inferred(density: BernoulliGaussianDensity) -> list[str]:
@@ -62,15 +65,10 @@ class _SupportSampler(Sampler):
     ) -> Gibbs:
         blocks = [(kernel, sites)]
         if _inferred(data):
-            # Each transition faces a new conditional, so a learned mass matrix would mislead.
-            mass = {(name,): jnp.array([self._spread(name, data) ** 2]) for name in _inferred(data)}
-            options = {"inverse_mass_matrix": mass, "step_size": 0.5}
-            blocks.append((nuts(kernel.model, target_accept_prob=0.9, **options), _inferred(data)))
+            blocks.append(
+                (nuts(kernel.model, spread=(1 + data.mask.sum()) ** -0.5), _inferred(data))
+            )
         return Gibbs(blocks)
-
-    def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
-        """Roughly, the conditional standard deviation of an unconstrained scalar."""
-        return jnp.sqrt(1 / (1 + 0.1 * (data.mask.size if name == "weight" else data.mask.sum())))
 
     def _record(self, state: Any, model: Any, data: BernoulliGaussianDensity) -> Record:
         scalars = _scalars(state.z, data)
@@ -84,8 +82,8 @@ class _SupportSampler(Sampler):
         return Record(scalars | {"support_size": size, "sparsity": size / data.mask.size}, stats)
 
 
-class _SteadyCollapsedNUTS(CollapsedNUTS, SteadyNUTS):
-    """One reduction a transition, and steady tuning."""
+class _CollapsedConditionalNUTS(CollapsedNUTS, ConditionalNUTS):
+    """One reduction a transition, and a mass that suits the conditionals."""
 
 
 def _support_maps(state: Any) -> Values:
@@ -100,13 +98,9 @@ class _CollapsedSampler(_SupportSampler):
         return self._paired(
             CollapsedSupportGibbs(data.marginal, passes=self.passes),
             ["support"],
-            _SteadyCollapsedNUTS,
+            _CollapsedConditionalNUTS,
             data,
         )
-
-    def _spread(self, name: str, data: BernoulliGaussianDensity) -> Any:
-        # With the image integrated out, the data say little about the noise.
-        return 0.13 if name == "noise_variance" else super()._spread(name, data)
 
     def record(self, state: Any, data: BernoulliGaussianDensity) -> Record:
         return self._record(state, data.marginal, data)
@@ -132,13 +126,13 @@ class _CollapsedSampler(_SupportSampler):
 
 
 @dataclass(frozen=True)
-class _FFTSampler(_SupportSampler):
-    tolerance: float
-    max_iterations: int
+class _JointSampler(_SupportSampler):
+    kind: type
+    options: tuple[tuple[str, Any], ...]
 
     def kernel(self, data: BernoulliGaussianDensity) -> Gibbs:
-        kernel = FFTSupportGibbs(data, tolerance=self.tolerance, max_iterations=self.max_iterations)
-        return self._paired(kernel, ["support", "image"], SteadyNUTS, data)
+        kernel = self.kind(data, **dict(self.options))
+        return self._paired(kernel, ["support", "image"], ConditionalNUTS, data)
 
     def record(self, state: Any, data: BernoulliGaussianDensity) -> Record:
         return self._record(state, data, data)
@@ -165,7 +159,7 @@ def _conditional_mean(
 
 
 class BernoulliGaussianEngine(Engine):
-    kernels = ("collapsed", "fft")
+    kernels = ("collapsed", "fft", "columns")
     density: BernoulliGaussianDensity
 
     @cached_property
@@ -182,13 +176,21 @@ class BernoulliGaussianEngine(Engine):
             passes = self.density.length // _MEASUREMENTS_IN_PASS
             sampler = _CollapsedSampler(int(np.clip(passes, _FEWEST_PASSES, _MOST_PASSES)))
             return Plan(sampler, self.density, self._start, "collapsed", image_every=2)
-        fft = _FFTSampler(self.settings.tolerance or 1e-3, self.settings.max_iterations or 1000)
+        mask = self.density.mask
+        sweeps = _SHARES_IN_STEP / mask.mean()
+        options = {
+            # A power of two, so that masks of about the same size share their compiled code.
+            "sweeps": min(2 ** int(np.ceil(np.log2(sweeps))), _MOST_SWEEPS),
+            "exact_every": _EXACT_EVERY,
+            "tolerance": self.settings.tolerance or 1e-3,
+            "max_iterations": self.settings.max_iterations or 1000,
+        }
+        if self._kernel == "columns":
+            options["lines"] = padded_length(mask.any(axis=0).sum())
+            options["sweeps"] //= 2
+        kind = ColumnSupportGibbs if self._kernel == "columns" else FFTSupportGibbs
         density = replace(self.density, length=0)  # unused here, and would force a compile per mask
-        notes = (
-            "Each chain starts from a support of its own size, cut from a smooth estimate of the "
-            "spectrum. On frames the support moves slowly, so the start shapes the result.",
-        )
-        return Plan(fft, density, self._start, "fft", notes=notes)
+        return Plan(_JointSampler(kind, tuple(options.items())), density, self._start, self._kernel)
 
     def optimise(self) -> Estimate:
         steps = self.settings.num_samples or _PILOT_STEPS
@@ -221,7 +223,7 @@ class BernoulliGaussianEngine(Engine):
             replace(self.density, length=0), np.fft.ifftshift(support), slab, noise, limit
         )
         notes = ("The MAP support is ranked by the joint density of image and support.",) * (
-            self._kernel == "fft"
+            self._kernel != "collapsed"
         )
         return Estimate(
             np.asarray(solution.value),
@@ -230,43 +232,25 @@ class BernoulliGaussianEngine(Engine):
             notes=notes,
         )
 
-    @cached_property
-    def _spectrum(self) -> np.ndarray:
-        """A smooth guess at the power spectrum, in FFT order."""
-        data = self.density.data
-        if data.size < _SMALLEST_FOR_SPECKLE:
-            return scipy.ndimage.gaussian_filter(np.abs(np.fft.fft2(data)) ** 2, 1.5, mode="wrap")
-        # Skipped lines alias the periodogram, and a chain started on an alias stays there.
-        # With no phase, the spectrum is the whole image's, and not a local one.
-        model = Speckle(phase_sd=0)
-        engine = SpeckleEngine(model, self.scan, Settings("map"), model.bind(self.scan))
-        return engine.spectrum(data.shape)
-
     def _start(self, index: int, rng: np.random.Generator) -> Values:
-        density = self.density
-        owner = lattice(density.data.shape, not density.is_complex).owner
-        power = (self._spectrum * rng.lognormal(0, 0.1, owner.shape)).ravel()[owner]
-        ordered = np.sort(power.ravel())[::-1]
-        if owner.size < _SMALLEST_FOR_SPECKLE:
-            count = int((0.1, 0.6, 0.25, 0.4)[index % 4] * owner.size)
-        else:
-            count = int(
-                np.searchsorted(np.cumsum(ordered), _START_POWERS[index % 4] * ordered.sum())
-            )
-        support = power >= ordered[count]
-        share = np.clip(support.mean(), 0.01, 0.99)
-        left_out = (
-            ordered[count:].sum() / ordered.sum() if owner.size >= _SMALLEST_FOR_SPECKLE else 0.03
-        )
-        guesses = {
-            "slab_variance": 1 / share,
-            "noise_variance": max(left_out, 0.01),
-            "weight": share,
-        }
+        """The strongest bins of the smoothed periodogram, and more or fewer for each chain."""
+        density, shape = self.density, self.density.data.shape
+        periodogram = np.abs(np.fft.fft2(density.data)) ** 2
+        power = scipy.ndimage.gaussian_filter(periodogram, np.sqrt(shape) / 4, mode="wrap")
+        share = _START_SHARES[index % len(_START_SHARES)]
+        if share < max(_START_SHARES):
+            # Skipped lines put aliases in the periodogram, and a beam's own lateral frequencies
+            # are low. The largest start keeps them, so that R-hat can show if they are modes.
+            power = power * np.exp(2 * np.cos(2 * np.pi * np.fft.fftfreq(shape[1])))
+        owner = lattice(shape, not density.is_complex).owner
+        power = (power * rng.lognormal(0, 0.1, shape)).ravel()[owner]
+        support = power >= np.quantile(power, 1 - share)
+        guesses = dict(zip(_SCALARS, (1 / share, 0.1, share, 0.45, -0.05), strict=True))
         start: Values = {"support": support.astype(np.int32)}
         for name in _inferred(density):
             prior = density.settings[name]
-            start[name] = unconstrained(prior, inside_support(prior, guesses[name], rng))
-        if self._kernel == "fft":
+            guess = guesses[name] * rng.lognormal(0, 0.1)
+            start[name] = unconstrained(prior, inside_support(prior, guess, rng))
+        if self._kernel != "collapsed":
             start["image"] = np.zeros_like(density.data)  # the first step draws it
         return start

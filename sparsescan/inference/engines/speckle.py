@@ -13,7 +13,7 @@ from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.engines.speckle_draws import SpeckleData, conditional_images
 from sparsescan.inference.engines.speckle_plan import speckle_plan
 from sparsescan.inference.optimise.laplace import Mode
-from sparsescan.inference.optimise.speckle_mode import speckle_mode, spectrum_at
+from sparsescan.inference.optimise.speckle_mode import speckle_mode
 from sparsescan.linalg.vecchia import Neighbourhoods
 from sparsescan.models.distributions.speckle_views import MaskedSpeckle
 from sparsescan.models.speckle import SpeckleDensity
@@ -39,16 +39,6 @@ class SpeckleEngine(Engine):
             draws=images[1 : count + 1],
             maps={name: np.asarray(values) for name, values in found[0].maps.items()},
         )
-
-    def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The spectrum at the mode, in FFT order, at the frequencies of an unpadded grid."""
-        weights = self._learned_sites()["spectrum_weights"]
-        padded = np.asarray(spectrum_at(self.density.bases, self.density.view.is_complex, weights))
-        nearest = [
-            np.round(np.fft.fftfreq(size) * grid).astype(int)
-            for size, grid in zip(shape, padded.shape, strict=True)
-        ]
-        return padded[np.ix_(*nearest)]
 
     def _learned_sites(self) -> Values:
         """The hyperparameters at their mode."""

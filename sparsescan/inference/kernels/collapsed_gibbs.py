@@ -203,9 +203,9 @@ class CollapsedSupportGibbs(SupportKernel):
             only_site(sites, MarginalSamples, observed=True),
         )
         ising, samples = support["fn"], observed["fn"]
-        shape, waves = ising.event_shape, _Waves.of(samples)
+        waves = _Waves.of(samples)
         data = samples.points.take(observed["value"])
-        fields = ising.shared(ising.bin_weight * jnp.broadcast_to(ising.field, shape)).ravel()
+        fields = ising.field_odds.ravel()
 
         def visit(carry: tuple, inputs: tuple) -> tuple:
             (spins, precision), (patch, noise) = carry, inputs

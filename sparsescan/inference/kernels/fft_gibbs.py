@@ -1,132 +1,82 @@
 """Gibbs sampling of a whole frame's indicators and image, at the cost of FFTs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sparsescan._pytree import Array
-from sparsescan.errors import fraction, whole_number
-from sparsescan.inference.kernels.block import only_site, trace_sites
-from sparsescan.inference.kernels.support_kernel import (
-    SupportKernel,
-    SupportState,
-    check_symmetry,
+from sparsescan.inference.kernels.joint_gibbs import (
+    Bins,
+    Frame,
+    JointSupportKernel,
+    Sweep,
+    chances,
+    opposite,
+    single,
 )
-from sparsescan.linalg.fields import fast_keys, stored, white_noise
-from sparsescan.linalg.perturb import masked_explainer, perturb_and_solve
-from sparsescan.linalg.sample_points import filtered
-from sparsescan.linalg.solvers import Solution
-from sparsescan.models.distributions.ising import Ising
-from sparsescan.models.distributions.sparse_spectrum import NoisySamples, SparseSpectrum
+from sparsescan.linalg.fields import stored
 
 
-def image_given_support(
-    rng_key: jax.Array,
-    prior: SparseSpectrum,
-    noise_variance: Array,
-    mask: Array,
-    data: Array,
-    *,
-    spread: Array = 1.0,
-    tolerance: Array,
-    max_iterations: Array,
-) -> Solution:
-    """An exact draw of the image, by perturbing and solving; or its mean if `spread` is 0."""
-    image_key, noise_key = jax.random.split(rng_key)
-    image = spread * prior.sample(image_key)
-    explain = masked_explainer(
-        lambda values: filtered(values, prior.slab_variance * prior.active),
-        mask,
-        noise_variance,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
-    return perturb_and_solve(noise_key, image, data - image, spread * noise_variance, explain)
-
-
-class FFTSupportGibbs(SupportKernel):
+class FFTSupportGibbs(JointSupportKernel):
     """Moves the `Ising` and `SparseSpectrum` sites of a model that observes `NoisySamples`.
 
     A sweep imputes the missing samples, which makes the frequencies independent but for the Ising
-    field, and redraws the indicators by colours with their coefficients. Nothing else in the
-    model may depend on the support or the image.
+    field, and redraws the indicators by colours. The imputed samples and the coefficients are
+    over-relaxed from one sweep to the next, so a step gains most from 8 sweeps or more. Nothing
+    else in the model may depend on the support or the image.
 
     Args:
         model: The numpyro model.
         sweeps: Sweeps in a step.
         exact_every: Every this many steps, redraw the image given the support by conjugate
-            gradients. Imputation alone moves it slowly where samples are missing.
+            gradients.
         tolerance: The relative residual of that solve.
         max_iterations: Its limit. The state's `solve_failed` shows a solve that reached it.
     """
 
-    moved = (Ising, SparseSpectrum)
+    def _moves(self, frame: Frame) -> tuple[Callable, Sweep]:
+        ising, grid = frame.ising, frame.ising.lattice
+        weights = np.float32(frame.kept(ising.bin_weight * (1 + grid.paired)))
+        field, is_copy = single(frame.kept(ising.field_odds)), frame.kept(~grid.first)
+        is_copy = is_copy & frame.own_mirror[:, None]
 
-    def __init__(
-        self,
-        model: Callable,
-        *,
-        sweeps: int = 4,
-        exact_every: int = 1,
-        tolerance: float = 1e-4,
-        max_iterations: int = 1000,
-    ) -> None:
-        super().__init__(model)
-        self._sweeps = whole_number("sweeps", sweeps, 1)
-        self._exact_every = whole_number("exact_every", exact_every, 1)
-        self._tolerance = fraction("tolerance", tolerance)
-        self._max_iterations = whole_number("max_iterations", max_iterations, 1)
+        def refresh(rng_key: jax.Array, bins: Bins) -> jax.Array:
+            return frame.image(bins.values) + jnp.sqrt(frame.noise) * frame.white(rng_key)
 
-    def _check(self, sites: Any) -> None:
-        only_site(sites, NoisySamples, observed=True)
-        ising, prior = (only_site(sites, kind, observed=False)["fn"] for kind in self.moved)
-        check_symmetry(ising.hermitian, prior.is_complex)
+        def sweep(rng_key: jax.Array, carry: tuple[Bins, jax.Array]) -> tuple[Bins, jax.Array]:
+            bins, filled = carry
+            filled = jnp.where(frame.mask, frame.data, 2 * frame.image(bins.values) - filled)
+            seen = frame.spectrum(filled)
 
-    def sample(
-        self, state: SupportState, model_args: tuple, model_kwargs: dict | None
-    ) -> SupportState:
-        sites = trace_sites(self._model, state.z, model_args, model_kwargs)
-        support, image = (only_site(sites, kind, observed=False) for kind in self.moved)
-        observed = only_site(sites, NoisySamples, observed=True)
-        ising, slab, is_complex = support["fn"], image["fn"].slab_variance, image["fn"].is_complex
-        noise, mask, data = (
-            observed["fn"].noise_variance,
-            observed["fn"].measured,
-            observed["value"],
-        )
-        shrinkage = slab / (slab + noise)
-        rng_key, keys = fast_keys(state.rng_key, self._sweeps + 1)
+            def margins(seen: jax.Array) -> jax.Array:
+                chance = chances(rng_key, seen.shape)
+                odds = field + jnp.log(chance / (1 - chance))
+                return frame.evidence(seen, frame.noise) + odds / weights
 
-        def redraw(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-            prior = SparseSpectrum(support["value"], slab, is_complex=is_complex)
-            solution = image_given_support(
-                keys[-1],
-                prior,
-                noise,
-                mask,
-                data,
-                tolerance=self._tolerance,
-                max_iterations=self._max_iterations,
-            )
-            return solution.value, ~solution.converged
+            margin = stored(margins, seen)
+            if ising.hermitian:
+                margin = jnp.where(is_copy, opposite(margin), margin)
+            active = _redraw_by_colours(frame, bins.active, margin)
+            return frame.reflect(bins, active, seen, frame.noise), filled
 
-        def sweep(index: Array, carry: tuple) -> tuple:
-            active, values = carry
-            impute_key, support_key, image_key = jax.random.split(keys[index], 3)
-            imputed = values + jnp.sqrt(noise) * white_noise(impute_key, data.shape, is_complex)
-            whole = stored(lambda filling: jnp.where(mask, data, filling), imputed)
-            power = jnp.abs(jnp.fft.fft2(whole, norm="ortho")) ** 2
-            evidence = ising.bin_weight * (power * shrinkage / noise - jnp.log1p(slab / noise))
-            active = ising.sweep(support_key, active, evidence)
-            scatter = jnp.sqrt(shrinkage * noise) * white_noise(image_key, data.shape, is_complex)
-            return active, filtered(shrinkage * whole + scatter, active)
+        return refresh, sweep
 
-        due = state.iteration % self._exact_every == 0
-        values, failed = jax.lax.cond(
-            due, redraw, lambda old: (old, jnp.array(False)), image["value"]
-        )
-        active, values = jax.lax.fori_loop(0, self._sweeps, sweep, (support["value"], values))
-        z = {support["name"]: active, image["name"]: values}
-        return SupportState(z, state.iteration + 1, failed, rng_key)
+
+def _redraw_by_colours(frame: Frame, active: jax.Array, margins: jax.Array) -> jax.Array:
+    """Each indicator turns on if its margin, with its neighbours' pull, is positive."""
+    grid = frame.ising.lattice
+    colours, links = np.int8(frame.kept(grid.colours)), [frame.kept(link) for link in grid.links]
+    pull = 2 * frame.ising.coupling
+
+    def update(colour: Array, active: jax.Array) -> jax.Array:
+        whole = frame.whole(active)
+        spins = jnp.vstack([whole[-1:], active, whole[frame.num_columns % len(whole)][None]])
+        spins = jnp.hstack([spins[:, -1:], spins, spins[:, :1]])
+        spins = 2 * spins.astype(jnp.int8) - 1
+        sides = spins[1:-1, :-2], spins[1:-1, 2:], spins[:-2, 1:-1], spins[2:, 1:-1]
+        votes = sum(np.int8(link) * side for link, side in zip(links, sides, strict=True))
+        return jnp.where(colours == colour, margins + pull * votes > 0, active)
+
+    return jax.lax.fori_loop(0, int(colours.max()) + 1, update, active)

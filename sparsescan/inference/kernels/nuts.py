@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS
 from numpyro.infer.hmc_util import HMCAdaptState
@@ -74,6 +75,44 @@ class SteadyNUTS(NUTS):
         gain = (state.i < self._tuning_steps) * (state.i + 1.0) ** -0.5
         step_size = state.adapt_state.step_size * jnp.exp(gain * (new.accept_prob - self._goal))
         return new._replace(adapt_state=new.adapt_state._replace(step_size=step_size))
+
+
+class ConditionalNUTS(NUTS):
+    """NUTS for a few scalars in a Gibbs block, whose steps follow their conditional spreads.
+
+    The variance of the draws would give the marginal spreads, which can be far wider. So warm-up
+    takes the mass from the curvature between the two ends of each transition. `spread` is the first
+    guess, and is better too small than too large.
+    """
+
+    def __init__(self, model: Any, spread: Any) -> None:
+        super().__init__(model, step_size=0.4, adapt_step_size=False, adapt_mass_matrix=False)
+        self._spread = spread
+
+    def init(self, rng_key: jax.Array, num_warmup: int, *arguments: Any, **options: Any) -> Any:
+        self._tuning_steps = num_warmup
+        state = super().init(rng_key, 0, *arguments, **options)
+        return _with_mass(state, jnp.ones_like(ravel_pytree(state.z)[0]) / self._spread**2)
+
+    def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        new = super().sample(state, model_args, model_kwargs)
+        (inverse,) = state.adapt_state.inverse_mass_matrix.values()
+        moved = ravel_pytree(new.z)[0] - ravel_pytree(state.z)[0]
+        turned = ravel_pytree(new.z_grad)[0] - ravel_pytree(state.z_grad)[0]
+        # A straight tail has no curvature, and a transition that went nowhere shows none.
+        curvature = jnp.where(moved == 0, 16 / inverse, 1 + jnp.abs(turned / moved))
+        gain = (state.i < self._tuning_steps) * 2 / (state.i + 3)
+        return _with_mass(new, (curvature * inverse) ** gain / inverse)
+
+
+def _with_mass(state: Any, mass: jax.Array) -> Any:
+    (names,) = state.adapt_state.inverse_mass_matrix
+    tuned = state.adapt_state._replace(
+        inverse_mass_matrix={names: 1 / mass},
+        mass_matrix_sqrt={names: mass**0.5},
+        mass_matrix_sqrt_inv={names: mass**-0.5},
+    )
+    return state._replace(adapt_state=tuned)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The Ising distribution of indicators on a periodic lattice of frequencies."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import jax
@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution, constraints
 from sparsescan._pytree import Array
 from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import mirrored
+from sparsescan.models.distributions.ising_normaliser import NARROW, log_normaliser
 
 _SHIFTS = ((1, -2), (-1, -2), (1, -1), (-1, -1))
 
@@ -58,15 +59,21 @@ class Ising(Distribution):
     lattice is critical at a coupling of 0.4407. With `hermitian`, for the spectrum of a real
     image, k and −k share one indicator, and a bin that is its own mirror has half those log odds.
 
-    `log_prob` is **unnormalised**, so a coupling or field cannot be inferred from it alone.
-    `sample` runs `num_sweeps` Gibbs sweeps from a random start. That is exact at zero coupling,
-    and otherwise close only if the lattice is small or the coupling well below critical.
+    `log_prob` is normalised, so the coupling and the field can be inferred. That is exact at a
+    fixed coupling of zero, or if a side is at most 8 long. On wider lattices it is right to a term
+    of order one that changes slowly; but if the field varies over such a lattice there is no
+    normaliser, and a gradient in either parameter is refused.
+
+    Args:
+        num_sweeps: The Swendsen-Wang sweeps of `sample`. Each redraws whole clusters, so a few
+            tens forget the start even at the critical coupling.
+        normalised: False saves the normaliser's cost where neither parameter is inferred.
     """
 
     arg_constraints: ClassVar = {"coupling": constraints.nonnegative, "field": constraints.real}
     support = constraints.independent(constraints.boolean, 2)
     pytree_data_fields = ("coupling", "field")
-    pytree_aux_fields = ("hermitian", "num_sweeps")
+    pytree_aux_fields = ("hermitian", "num_sweeps", "normalised", "_is_independent")
 
     def __init__(
         self,
@@ -76,15 +83,16 @@ class Ising(Distribution):
         *,
         hermitian: bool = False,
         num_sweeps: int = 200,
+        normalised: bool = True,
     ) -> None:
-        if not isinstance(coupling, jax.core.Tracer) and not (
-            np.ndim(coupling) == 0 and np.asarray(coupling) >= 0
-        ):
+        is_known = not isinstance(coupling, jax.core.Tracer)
+        if is_known and not (np.ndim(coupling) == 0 and np.asarray(coupling) >= 0):
             raise InputError(f"coupling must be one number, and not negative, but is {coupling}")
         if np.shape(field) not in ((), tuple(shape)):
             raise InputError(f"field must be one number or of shape {shape}, not {np.shape(field)}")
         self.coupling, self.field = coupling, field
-        self.hermitian, self.num_sweeps = hermitian, num_sweeps
+        self.hermitian, self.num_sweeps, self.normalised = hermitian, num_sweeps, normalised
+        self._is_independent = is_known and float(coupling) == 0
         super().__init__(event_shape=tuple(shape), validate_args=False)
 
     @property
@@ -96,51 +104,75 @@ class Ising(Distribution):
         """A Hermitian lattice holds each indicator twice, so each bin counts half."""
         return 0.5 if self.hermitian else 1.0
 
+    @property
+    def field_odds(self) -> jax.Array:
+        """At each bin, what the field adds to its indicator's log odds."""
+        odds = self.bin_weight * jnp.broadcast_to(self.field, self.event_shape)
+        return odds + self.lattice.paired * mirrored(odds) if self.hermitian else odds
+
     def log_prob(self, value: Array) -> jax.Array:
         agreeing = sum(1.0 * (value == jnp.roll(value, 1, axis)) for axis in (-2, -1))
-        return self.bin_weight * (2 * self.coupling * agreeing + self.field * value).sum((-2, -1))
+        logs = self.bin_weight * (2 * self.coupling * agreeing + self.field * value).sum((-2, -1))
+        return logs - self._log_normaliser()
 
-    def independent_log_normaliser(self) -> jax.Array:
-        """What `log_prob` lacks when the coupling is zero."""
-        odds = self.shared(self.bin_weight * jnp.broadcast_to(self.field, self.event_shape))
-        return jnp.sum(self.lattice.first * jax.nn.softplus(odds))
-
-    def shared(self, values: jax.Array) -> jax.Array:
-        """At each bin, the sum of `values` over the bins that share its indicator."""
-        if not self.hermitian:
-            return values
-        return values + self.lattice.paired * mirrored(values)
-
-    def sweep(self, rng_key: jax.Array, value: jax.Array, evidence: Array = 0.0) -> jax.Array:
-        """Redraw every indicator once. `evidence` is each bin's log likelihood ratio if active."""
-        grid = self.lattice
-        odds = self.shared(self.bin_weight * self.field + jnp.broadcast_to(evidence, value.shape))
-        thresholds = jax.random.logistic(rng_key, (value.size,))[grid.owner] - odds
-        pull = 2 * self.coupling * self.bin_weight * (1 + grid.paired)
-
-        def update(colour: Array, value: jax.Array) -> jax.Array:
-            spins = 2 * value - 1
-            votes = sum(
-                link * jnp.roll(spins, *shift)
-                for link, shift in zip(grid.links, _SHIFTS, strict=True)
-            )
-            return jnp.where(grid.colours == colour, pull * votes > thresholds, value).astype(
-                value.dtype
-            )
-
-        return jax.lax.fori_loop(0, grid.colours.max() + 1, update, value)
+    def _log_normaliser(self) -> Array:
+        if self._is_independent:
+            return jnp.sum(self.lattice.first * jax.nn.softplus(self.field_odds))
+        terms = self.coupling, self.field
+        if not self.normalised or (np.ndim(self.field) and min(self.event_shape) > NARROW):
+            return _left_out(*terms)
+        if any(isinstance(term, jax.core.Tracer) for term in terms):
+            return log_normaliser(self.event_shape, self.hermitian, *terms)
+        with jax.core.eval_context():  # once, and not at every step of a compiled chain
+            return log_normaliser(self.event_shape, self.hermitian, *terms)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        grid, odds = self.lattice, self.field_odds.ravel()
+        owner = grid.owner.ravel()
+        # Edges to the next row and column. A Hermitian lattice lists each twice, at half weight.
+        ends = np.stack([np.tile(owner, 2), grid.neighbours[::2].ravel()])
+        chance = -jnp.expm1(-2 * self.bin_weight * self.coupling)
+
+        def sweep(value: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+            chances = jax.random.uniform(key, (3 * len(owner),))
+            for_clusters, for_edges = chances[: len(owner)], chances[len(owner) :]
+            is_bond = (value[ends[0]] == value[ends[1]]) & (for_edges < chance)
+            labels = _clusters(len(owner), ends[0], jnp.where(is_bond, ends[1], ends[0]))
+            totals = jnp.zeros_like(odds, float).at[labels].add(grid.first.ravel() * odds)
+            return (for_clusters < jax.nn.sigmoid(totals))[labels], None
+
         def one(key: jax.Array) -> jax.Array:
-            keys = jax.random.split(key, self.num_sweeps + 1)
-            start = jax.random.bernoulli(keys[-1], shape=(self.lattice.owner.size,))[
-                self.lattice.owner
-            ]
-
-            def step(sweep: Any, value: jax.Array) -> jax.Array:
-                return self.sweep(keys[sweep], value)
-
-            return jax.lax.fori_loop(0, self.num_sweeps, step, start.astype(jnp.int32))
+            keys = jax.random.split(key, 1 if self._is_independent else max(1, self.num_sweeps))
+            return jax.lax.scan(sweep, odds > 0, keys)[0][grid.owner].astype(jnp.int32)
 
         draws = jax.lax.map(one, jax.random.split(key, int(np.prod(sample_shape))), batch_size=256)
         return draws.reshape(sample_shape + self.event_shape)
+
+
+def _clusters(count: int, left: Array, right: Array) -> jax.Array:
+    """For each of `count` nodes, the least node that the edges (left, right) connect it to."""
+
+    def merge(carry: tuple) -> tuple:
+        old = carry[0]
+        first, second = old[left], old[right]
+        labels = old.at[jnp.maximum(first, second)].min(jnp.minimum(first, second))
+        labels = labels[labels][labels]
+        return labels, (labels != old).any()
+
+    return jax.lax.while_loop(lambda carry: carry[1], merge, (jnp.arange(count), True))[0]
+
+
+@jax.custom_jvp
+def _left_out(coupling: Array, field: Array) -> jax.Array:
+    return jnp.zeros(())
+
+
+@partial(_left_out.defjvp, symbolic_zeros=True)
+def _refuse_gradient(values: tuple, changes: tuple) -> Any:
+    if all(isinstance(change, jax.custom_derivatives.SymbolicZero) for change in changes):
+        return jnp.zeros(()), jnp.zeros(())
+    raise InputError(
+        "this Ising has no normaliser, so its coupling and field cannot be inferred. That needs "
+        "normalised=True, and also one field for all bins, a coupling of 0, or a side of at "
+        f"most {NARROW}"
+    )
