@@ -22,7 +22,10 @@ def square_side(shape: tuple[int, ...]) -> int:
 def time_courses(
     draws: JointDraws, series: Series, truth: np.ndarray | None, prob: float
 ) -> dict[str, np.ndarray]:
-    """What `Fit.region` gives for each pixel's square in each frame, cut off at the edges."""
+    """As `Fit.region`, for each pixel's square in each frame, cut off at the edges.
+
+    Dark ultrasound keeps its noise, whose share would have to be found square by square.
+    """
     side, draws = square_side(series.image_shape), draws.thinned(_DRAWS)
     inside = scipy.ndimage.uniform_filter(np.ones(series.image_shape[1:]), side, mode="constant")
 
