@@ -14,10 +14,10 @@ import sys
 from sparsescan import cli
 
 def work(options):
-    import jax
-    events = []
+    import jax, numpyro.distributions as dist
+    events, prior = [], dist.Normal(44.0, 2.0, validate_args=False)
     jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
-    assert jax.jit(lambda x: 2 * x)(21) == 42
+    assert jax.jit(lambda prior: prior.loc - prior.scale)(prior) == 42
     print(any(name.endswith("cache_hits") for name in events))
 
 cli.reconstruct._demo = work
@@ -26,12 +26,12 @@ sys.exit(cli.main(["demo", *sys.argv[1:]]))
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="its folders ignore HOME")
 
 
-def was_hit(home, *flags):
+def was_hit(home, *flags, hash_seed="1"):
     names = ("JAX_", "SPARSESCAN_", "XDG_")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(names)}
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM, *flags],
-        env=kept | {"HOME": str(home)},
+        env=kept | {"HOME": str(home), "PYTHONHASHSEED": hash_seed},
         capture_output=True,
         text=True,
         check=True,
@@ -42,7 +42,7 @@ def was_hit(home, *flags):
 
 def test_a_second_run_compiles_nothing_unless_the_cache_is_off_or_damaged(tmp_path):
     assert not was_hit(tmp_path)
-    assert was_hit(tmp_path)
+    assert was_hit(tmp_path, hash_seed="6")  # which lists a set of "loc" and "scale" the other way
     assert not was_hit(tmp_path, "--no-cache")
     for path in tmp_path.rglob("*-cache"):
         path.write_bytes(b"cut short")
