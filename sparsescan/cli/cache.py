@@ -46,7 +46,7 @@ def _order_priors() -> None:
 
     if gather := vars(Distribution).get("gather_pytree_data_fields"):
         ordered = classmethod(lambda cls: tuple(sorted(gather.__func__(cls))))
-        Distribution.gather_pytree_data_fields = ordered  # type: ignore[method-assign, assignment]
+        Distribution.gather_pytree_data_fields = ordered
 
 
 def _processor() -> str:

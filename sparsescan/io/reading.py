@@ -64,8 +64,8 @@ def read(
         sequence: The Pulseq .seq file that took raw data. Left out: the one beside them, if any.
     """
     choices = Choices(kind, variable, axes, slice, frame, centred, index_base)
-    files = {"mask": mask, "sensitivities": sensitivities, "matrix": matrix, "sequence": sequence}
-    with _opened(path, **vars(choices), **files, virtual_coils=virtual_coils) as (stack, notes):
+    files: dict[str, Any] = {"mask": mask, "sensitivities": sensitivities, "matrix": matrix}
+    with _opened(path, sequence, virtual_coils, **vars(choices), **files) as (stack, notes):
         if stack.of_planes:
             choices = replace(choices, slice=ALL, frame=None)
         slices = choices.pick("slice", stack.slices, notes)
@@ -106,7 +106,8 @@ def count_images(path: PathLike, **options: Any) -> tuple[int, int]:
 
 def read_slices(path: PathLike, **options: Any) -> Iterator[tuple[int, Scan | InputError]]:
     """Each slice by position, read only when it is asked for; or why it cannot be read."""
-    with _opened(path, **options | {"slice": ALL}) as (stack, notes):
+    options["slice"] = ALL
+    with _opened(path, **options) as (stack, notes):
         frames = Choices(frame=options.get("frame")).pick("frame", stack.frames, notes)
         for number in stack.in_order():
             own = [f"Took slice {number} of {stack.slices}, counted from 0."]
