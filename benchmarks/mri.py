@@ -127,5 +127,23 @@ def kernels() -> None:
     publish("mri-kernels", rows)
 
 
+def priors() -> None:
+    """Whether cross-validation, which never sees the truth, ranks the priors as their errors do."""
+    names = ["lorentzian-patches", "lorentzian", "total-variation", "wavelet"]
+    short = {"num_chains": 1, "num_warmup": 40, "num_samples": 50, "progress": False}
+    scans, rows = {"brain": brain()}, []
+    for name in ("tubes_gre_3T", "grid_gre_7T", "gre_3echo"):
+        kspace = np.load(data_path(f"mri/phantom_{name}_1coil_256.npz"))["kspace"]
+        scans[name] = ss.KSpace(kspace.reshape(-1, 256, 256)[0]).undersample(0.43)
+    for title, scan in scans.items():
+        table = ss.compare(scan, names, **short)
+        table["true NRMSE"] = [ss.fit(scan, name, **short).error() for name in table.index]
+        table = table.reset_index().assign(scan=title).rename(columns={"error": "held-out NRMSE"})
+        rows += table[
+            ["scan", "model", "elpd_diff", "dse", "held-out NRMSE", "true NRMSE"]
+        ].to_dict("records")
+        publish("mri-priors", rows)
+
+
 if __name__ == "__main__":
-    run_parts(quality, coils, kernels)
+    run_parts(quality, coils, kernels, priors)

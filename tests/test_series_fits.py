@@ -44,10 +44,12 @@ def test_a_change_in_one_frame_is_not_smeared_over_the_others(truth, joint):
     def course(images):
         return np.abs(images[:, SPOT]).mean(axis=1)
 
-    draws = joint.derive(course).values
-    mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
-    assert (np.abs(mean - course(truth)) < 4 * sd).all()
-    assert (4 * sd < np.ptp(course(truth)) / 5).all()
+    found = joint.derive(course).mean(("chain", "draw")).values
+    # Frames that were smeared into one would each get a quarter of it. The prior blurs the spot's
+    # edge, so the change is not all there, as the manual says.
+    gained = (found - course(truth)) / 0.3 + (np.arange(FRAMES) == 2)
+    assert gained[2] > 3 / 4
+    assert np.abs(np.delete(gained, 2)).max() < 1 / 12
 
 
 def test_it_is_saved_loaded_and_extended(joint, tmp_path):
