@@ -72,5 +72,5 @@ def test_slow_speckle_is_found_alike_and_filled_from_its_neighbours():
     fit = ss.fit(series, progress=False)
     found = fit.summary().loc["frame_correlation"]
     assert abs(found["mean"] - 0.9) < 4 * found["sd"] < 0.1
-    alone = [ss.fit(frame, method="map", progress=False).error() for frame in series]
-    assert fit.error() < min(alone)
+    alone = [ss.fit(frame, method="map", progress=False).map for frame in series]
+    assert fit.error() < ss.metrics.nrmse(series.complete(np.array(alone)), series.truth)
