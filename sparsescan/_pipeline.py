@@ -83,7 +83,9 @@ def _check_length(scan: Scan) -> None:
         return
     pixels, values = np.prod(scan[0].image_shape), scan[0].data.size
     if len(scan) > (most := min(_MOST_SERIES_PIXELS // pixels, _MOST_SERIES_VALUES // values)):
-        way_out = f"in windows, such as series[:{most}]" if most > 1 else "alone, as series[0]"
+        way_out = "alone, as series[0] or with --frame 0"
+        if most > 1:
+            way_out = f"in windows, such as series[:{most}] or --window 0:{most}"
         raise InputError(
             f"too large: a joint fit holds up to {_MOST_SERIES_PIXELS:,} pixels and "
             f"{_MOST_SERIES_VALUES:,} samples, which is {most} of these {len(scan)} frames; fit "

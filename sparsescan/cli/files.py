@@ -36,6 +36,9 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, undersample: bool = T
             metavar="SHARE",
             help="keep this share of a full scan, and score the result against it",
         )
+        group.add_argument(
+            "--window", type=_window, metavar="A:B", help="keep frames A to B − 1 of a series"
+        )
     add = group.add_argument
     add("--index-base", type=int, choices=(0, 1), help="where the mask's indices count from")
     add("--kind", choices=KINDS, help="MRI k-space, or ultrasound RF or IQ")
@@ -66,6 +69,14 @@ def _index(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"must be a number or {ALL}, not {text!r}") from None
 
 
+def _window(text: str) -> slice:
+    try:
+        first, end = (int(part) if part else None for part in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be like 0:64, not {text!r}") from None
+    return slice(first, end)
+
+
 def read_arguments(options: argparse.Namespace) -> dict[str, Any]:
     return {
         name: getattr(options, name) for name in (*vars(Choices()), *_READ_FILES, "virtual_coils")
@@ -79,6 +90,12 @@ def open_scan(options: argparse.Namespace) -> "Scan":
 
 
 def sampled(scan: "Scan", options: argparse.Namespace) -> "Scan":
+    from sparsescan.scans.series import Series
+
+    if options.window is not None:
+        if not isinstance(scan, Series):
+            raise InputError(f"--window takes frames of a series; pass --frame {ALL}")
+        scan = scan[options.window]
     if options.undersample is None:
         return scan
     try:

@@ -155,6 +155,7 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
     _prepare_folder([*paths, repaired], checkpoint, options)
 
     from sparsescan.fitting import fit
+    from sparsescan.results.checkpoints import remove_checkpoint
     from sparsescan.results.files import write_result
 
     arguments = fit_arguments(options)
@@ -178,7 +179,7 @@ def _fit_and_write(scan: "Scan", options: argparse.Namespace, title: str) -> int
         print("To finish the run, give the same command with --resume")
         return 130
     if checkpoint:
-        checkpoint.unlink(missing_ok=True)
+        remove_checkpoint(checkpoint)
     return 0
 
 

@@ -63,7 +63,9 @@ class Series(Scan):
         if not isinstance(index, slice):
             return self.frames[index]
         truth = None if self.truth is None else self.truth[index]
-        return Series(self.frames[index], truth=truth, notes=self.notes)
+        kept = range(len(self))[index]
+        note = f"Kept {len(kept)} of {len(self)} frames, from frame {kept.start}."
+        return Series(self.frames[index], truth=truth, notes=(*self.notes, note))
 
     def _each(self, function: Callable[..., Any], *arrays: Any) -> list:
         """`function(frame, *arrays[t])` for each frame. An error names the frame."""

@@ -70,3 +70,13 @@ def test_slices_on_a_scheduler_are_those_of_single_runs(command, tmp_path):
 def test_bad_requests_exit_2(command, capsys, more, cause):
     assert main([*command, *more]) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_a_window_keeps_some_frames_of_a_series(command, tmp_path, capsys):
+    command += ["--axes", "frame,ky,kx", "--window", "1:3"]
+    assert main(command) == 2
+    assert "--frame all" in capsys.readouterr().err
+    assert main([*command, "--frame", "all"]) == 0
+    series = ss.load(tmp_path / "out" / "fit.nc").scan
+    assert_allclose(series.data, SLICES[1:])
+    assert "Kept 2 of 3 frames, from frame 1." in series.notes
