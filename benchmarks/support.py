@@ -16,7 +16,7 @@ from numpyro.infer import NUTS, DiscreteHMCGibbs
 import sparsescan as ss
 from sparsescan.inference import ColumnSupportGibbs, FFTSupportGibbs
 from sparsescan.inference.base import Settings
-from sparsescan.inference.chain import step_chain
+from sparsescan.inference.chain import step_chains
 from sparsescan.inference.engines.bernoulli_gaussian import BernoulliGaussianEngine
 from sparsescan.inference.runner import Runner, Stage
 from sparsescan.models import Ising, MarginalSamples, NoisySamples
@@ -101,7 +101,7 @@ def own_rate(scan, kernel: str, seconds: float) -> dict:
     state, data = Runner(plan, settings, Stage(0, 0)).start(0).state, jax.device_put(plan.data)
 
     def step(state):
-        return step_chain(plan.sampler, None, _WARMUP, state, data)[0]
+        return step_chains(plan.sampler, None, _WARMUP, [state], data)[0][0]
 
     return {"kernel": kernel} | rate(
         step, state, lambda s: np.sum(np.array(s.z["support"])), seconds
@@ -178,10 +178,8 @@ def sweeps() -> None:
 def frames() -> None:
     """Fits at the defaults."""
     rows = [
-        {"image": name, "share": share}
-        | cold_fit(ss.RFSamples(rf_crop(name, 256, 128)).undersample(share), "bg-mrf")
+        {"image": name} | cold_fit(ss.RFSamples(rf_crop(name, 256, 128)).undersample(0.4), "bg-mrf")
         for name in RF_IMAGES
-        for share in (0.4, 0.1)
     ]
     publish("support-frames", rows)
 
