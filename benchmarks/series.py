@@ -1,10 +1,11 @@
 """Series: what the frames gain from each other, what a lesion keeps, and how the cost grows."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
-from common import data_path, in_new_process, publish, run_parts, timed
+from common import data_path, in_new_process, publish, run_parts
 from mri import PENALTIES, run_bart
 
 import sparsescan as ss
@@ -95,10 +96,12 @@ def speckle() -> None:
 
 
 def short_fit(frames: int) -> tuple[float, float]:
-    """Seconds for a fit once compiled, with enough draws to fill `image_memory` at 30 frames."""
+    """Processor seconds for a fit once compiled, with enough draws to fill `image_memory` at 30 frames."""
     series = ss.scans.simulate_dynamic_head(256, frames).undersample(0.3)
     ss.fit(series, num_chains=1, num_warmup=1, num_samples=1, progress=False)
-    fit, seconds = timed(ss.fit, series, num_warmup=6, num_samples=34, progress=False)
+    began = time.process_time()
+    fit = ss.fit(series, num_warmup=6, num_samples=34, progress=False)
+    seconds = time.process_time() - began
     with tempfile.TemporaryDirectory() as folder:
         fit.predictive_interval()
         fit.save(Path(folder, "fit.nc"))
@@ -109,7 +112,7 @@ def growth() -> None:
     rows = []
     for frames in (3, 30):
         (seconds, steps), memory = in_new_process(short_fit, frames)
-        rows.append({"frames": frames, "seconds": seconds, "seconds a frame": seconds / frames})
+        rows.append({"frames": frames, "processor seconds": seconds, "a frame": seconds / frames})
         rows[-1] |= {"leapfrog steps a draw": steps, "GB": memory}
     publish("series-growth", rows)
 

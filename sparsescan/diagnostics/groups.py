@@ -78,6 +78,8 @@ def _priors(density: Callable, keys: jax.Array, posterior: Values) -> tuple[Valu
         return {name: jnp.sum(sites[name]["fn"].log_prob(values[name])) for name in kept}
 
     def over_draws(function: Callable, inputs: Any, known: list[str]) -> Values:
+        if not known:
+            return {}
         others = {name: site["value"] for name, site in latent.items() if name not in known}
         first = jax.tree.map(lambda leaf: leaf[0, 0], inputs)
         parents = eval_provenance(lambda **at: function(first, at), **others)

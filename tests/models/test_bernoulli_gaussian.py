@@ -40,6 +40,7 @@ def sparse():
     return ss.RFSamples(rf, ss.scans.uniform_samples((12, 12), 0.5), truth=rf), active
 
 
+@pytest.mark.proofs
 def test_bg_finds_a_sparse_spectrum_and_its_weight(sparse, tmp_path):
     scan, active = sparse
     fit = ss.fit(scan, "bg", progress=False)
@@ -103,6 +104,7 @@ def test_a_frame_converges_from_supports_of_very_different_sizes():
 
 
 @pytest.mark.filterwarnings("ignore:Do not rely:sparsescan.ReliabilityWarning")  # a short run
+@pytest.mark.proofs
 def test_the_coupling_the_field_and_a_high_noise_are_recovered():
     truth = {"coupling": 0.25, "field": -0.3, "slab_variance": 40.0, "noise_variance": 2.0}
     rng = np.random.default_rng(0)

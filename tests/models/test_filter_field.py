@@ -55,7 +55,7 @@ def test_the_usual_filters_have_their_stated_scales():
     np.testing.assert_allclose((np.abs(spectra) ** 2).sum(axis=0), 1)
     ramp = np.add.outer(3.0 * np.arange(4), 4 * np.arange(4))
     field = FilterField((4, 4), filters.gradient(), POTENTIALS[2], 1.0)
-    assert field.responses(ramp)[0, 0, 1, 1] == pytest.approx(25)
+    assert field.responses(field.parts(ramp))[0, 0, 1, 1] == pytest.approx(25)
 
 
 @pytest.mark.parametrize("concentration", [0.02, 0.15, 0.5, 1.5, 8])

@@ -197,6 +197,7 @@ def test_settings_that_cannot_apply_are_refused():
         ss.fit(tiny_scan("projections"), Speckle(background_variance=1.0))
 
 
+@pytest.mark.proofs
 def test_pilots_move_the_whitening_from_a_centre_far_from_the_bulk(steered, double_precision):
     engine = SpeckleEngine(Speckle(), steered, Settings(), Speckle().bind(steered))
     mode = engine._mode.coordinates
@@ -226,6 +227,7 @@ def test_units_an_offset_dead_lines_and_padding_do_not_spoil_the_image(steered):
     assert fit.error() < 1.2 * plain.error()
 
 
+@pytest.mark.proofs
 def test_the_posterior_of_projections_converges_and_shows_what_it_learned(tmp_path):
     rf, matrix = (
         ss.scans.simulate_vessel(64, 24, scatterers=800).data,

@@ -85,6 +85,7 @@ def fmri():
     return ss.scans.simulate_fmri(24)
 
 
+@pytest.mark.proofs
 def test_fast_widths_on_spiral_fmri_follow_the_exact_ones_up_to_the_edge(fmri):
     model = Roughness(*weights_for_fwhm(fmri, 1.35, 1.5))
     fast, plain = (resolution_map(fmri, model, method=m) for m in ("fast", "circulant"))

@@ -49,6 +49,7 @@ def test_the_samplers_are_calibrated(sampler, seed):
     assert result.table.to_numpy().min() > 0.01 / len(SAMPLERS) / result.table.size, result
 
 
+@pytest.mark.proofs
 def test_a_sampler_with_a_fifth_too_little_spread_fails(monkeypatch):
     def calibrated():
         options = {"simulations": 60, "num_warmup": 0, "num_samples": 120, "progress": False}
