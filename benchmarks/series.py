@@ -96,7 +96,7 @@ def speckle() -> None:
 
 
 def short_fit(frames: int) -> tuple[float, float]:
-    """Processor seconds for a fit once compiled, with enough draws to fill `image_memory` at 30 frames."""
+    """Processor seconds once compiled, with enough draws to fill `image_memory` at 30 frames."""
     series = ss.scans.simulate_dynamic_head(256, frames).undersample(0.3)
     ss.fit(series, num_chains=1, num_warmup=1, num_samples=1, progress=False)
     began = time.process_time()
