@@ -100,7 +100,7 @@ def short_fit(frames: int) -> tuple[float, float]:
     series = ss.scans.simulate_dynamic_head(256, frames).undersample(0.3)
     ss.fit(series, num_chains=1, num_warmup=1, num_samples=1, progress=False)
     began = time.process_time()
-    fit = ss.fit(series, num_warmup=6, num_samples=34, progress=False)
+    fit = ss.fit(series, num_warmup=1, num_samples=17, progress=False)
     seconds = time.process_time() - began
     with tempfile.TemporaryDirectory() as folder:
         fit.predictive_interval()

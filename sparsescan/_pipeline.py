@@ -36,9 +36,10 @@ from sparsescan.scans.base import Scan
 from sparsescan.scans.series import Series
 
 _LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")
-# A joint fit takes about 16 GB at either limit: 64 frames of 256², with one coil or with eight.
+# A joint fit is limited by memory to 64 frames of 256², with one coil or with eight.
 _MOST_SERIES_PIXELS, _MOST_SERIES_VALUES = 2**22, 2**25
-_FRAMES_WITH_FULL_MEMORY = 8
+# With this many, thirty frames of 256² take about 8 GB in all.
+_FRAMES_WITH_FULL_MEMORY = 4
 
 
 def reconstruct(

@@ -73,7 +73,7 @@ def fit(
         max_iterations: The limit of the model's optimiser or iterative solver.
         tolerance: When that optimiser or solver stops.
         image_memory: Bytes for image draws, which are thinned to fit. Means and standard
-            deviations use every draw. Left out: 256 MiB for each frame, up to 2 GiB.
+            deviations use every draw. Left out: 256 MiB for each frame, up to 1 GiB.
         checkpoint: A file for the chains as they run. If it exists, the run goes on from it, to the
             result that it would have given anyway. Saving the finished fit removes it.
     """
