@@ -62,7 +62,8 @@ class Framewise(Operator):
     def slack(self, rng_key: jax.Array, like: jax.Array) -> jax.Array:
         keys, is_complex = split_key(rng_key, len(like) + 1), jnp.iscomplexobj(like)
         own = self._each(lambda one, weight, key, x: weight * one.slack(key, x), keys[1:], like)
-        spare = (1 + is_complex) * (self.bound() - self._bounds()).clip(0)
+        bounds = self._bounds()
+        spare = (1 + is_complex) * (bounds.max(axis=0) - bounds).clip(0)
         return own + jnp.sqrt(spare) * white_noise(keys[0], like.shape, is_complex, like.real.dtype)
 
     @property

@@ -266,17 +266,8 @@ class FunctionEngine(CustomEngine):
         others = tuple(name for name in latent if name not in own)
         sampler = _GibbsSampler(self._recorded, own, others, tuple(self._limits.items()))
         warmup = STOCK_WARMUP if others else None
-        return Plan(
-            sampler,
-            self._data,
-            self._start,
-            "gibbs",
-            1,
-            _LEAST_WARMUP,
-            warmup,
-            (),
-            self._prepare_mode,
-        )
+        plan = Plan(sampler, self._data, self._start, "gibbs", 1, _LEAST_WARMUP, warmup)
+        return replace(plan, prepare=self._prepare_mode)
 
     def _prepare_mode(self) -> None:
         if latent_sites(self._sites).keys() - set(self._small) == {"image"}:
