@@ -1,6 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Installing compiles nothing. Without a cache, every process would take ten seconds longer to start.
+unexport PYTHONDONTWRITEBYTECODE
+# Tests run side by side, and BLAS threads that wait for a busy core can be ten times slower.
+test proofs examples: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test proofs lint examples notebooks docs bench
 
@@ -8,11 +12,11 @@ demo: $(VENV)/.core
 	$(BIN)/sparsescan demo --out out/demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 # The long statistical checks. SPARSESCAN_SEEDS=10 repeats the calibrations on ten seeds.
 proofs: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 -m proofs
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m proofs
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -32,7 +36,7 @@ notebooks: $(VENV)/.dev
 docs: $(VENV)/.docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env -c docs -d out/doctrees . out/site
 
-# Needs bart, and scans that docs/benchmarks/index.md lists. It rewrites the tables in docs/.
+# Needs bart, and downloads the example scans. It rewrites the tables in docs/.
 bench: $(VENV)/.dev
 	for name in mri support echoes series costs diagnostics resolution; do $(BIN)/python benchmarks/$$name.py || exit; done
 

@@ -23,6 +23,16 @@ def _compile_quickly():
     os.environ["XLA_FLAGS"] = lightest if is_known else lighter
 
 
+def _take_one_core():
+    """Workers that share cores spend much of their time handing tiny jobs between threads."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        count = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        os.sched_setaffinity(0, cores[int(worker[2:]) % len(cores) :: count])
+
+
+_take_one_core()
 if "XLA_FLAGS" not in os.environ:
     _compile_quickly()
 matplotlib.use("Agg")

@@ -61,6 +61,11 @@ def data_covariance(numbers, is_complex, texture):
     return image + texture.noise_variance / (1 + is_complex) * np.eye(numbers.shape[-1])
 
 
+def tile_log_density(tile):
+    data, covariance = tile
+    return multivariate_normal.logpdf(data, 0 * data, covariance)
+
+
 def prior_sites(density):
     sites = jax.jit(lambda: latent_values(handlers.seed(density, 0)))()
     return sites | {"signal_variance": 1.3, "noise_variance": 0.05, "background_variance": 0.2}
@@ -87,7 +92,8 @@ def test_the_likelihood_and_its_gradient_are_the_sums_of_dense_tiles(scan, doubl
             numbers = np.stack([tile for tile in tiles if tile.shape[1] == size], axis=1)
             data = values_at(scan.data / bound.scale, numbers)
             covariances = data_covariance(numbers, is_complex, texture)
-            total += multivariate_normal.logpdf(data, np.zeros(size), covariances).sum()
+            # In turn: jaxlib can deadlock when batched factorisations run at the same time.
+            total += jax.lax.map(tile_log_density, (data, covariances)).sum()
         return total + sum(compute_log_probs(density, (), {}, sites)[0][name] for name in sites)
 
     sites = prior_sites(density)
