@@ -10,6 +10,7 @@ import pooch
 from sparsescan.errors import InputError
 from sparsescan.io.reading import read
 from sparsescan.scans import Scan, simulate_head, simulate_vessel
+from sparsescan.scans.series import Series
 
 __all__ = ["credit", "fetch", "load", "names"]
 
@@ -88,7 +89,10 @@ def load(name: str, **options: Any) -> Scan:
         simulate: Any = _SIMULATED[name][0]
         return simulate(**options)
     scan = read(fetch(name), **options)
-    return replace(scan, notes=(credit(name), *scan.notes))
+    notes = credit(name), *scan.notes
+    if isinstance(scan, Series):
+        return scan._of(scan.frames, notes=notes)
+    return replace(scan, notes=notes)
 
 
 def credit(name: str) -> str:

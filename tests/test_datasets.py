@@ -67,6 +67,13 @@ def test_a_scan_is_downloaded_once_from_its_pinned_commit(server, published):
     assert "mikgroup" in scan.notes[0] and "BSD" in scan.notes[0]
 
 
+def test_a_series_is_credited_too(server, published):
+    server.content = published
+    series = datasets.load(NAME, axes="frame,ky,kx", frame="all")
+    assert_array_equal(series.data, KSPACE)
+    assert "mikgroup" in series.notes[0]
+
+
 def test_a_download_is_tried_again(server, published):
     server.content, server.failures = published, 3
     assert datasets.fetch(NAME).read_bytes() == published
