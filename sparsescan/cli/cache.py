@@ -33,20 +33,6 @@ def use_compilation_cache() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # JAX then compiles as if there were no cache.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    _order_priors()
-
-
-def _order_priors() -> None:
-    """numpyro lists a distribution's arrays in a set's order, which each process draws anew.
-
-    Priors are arguments of the compiled code, so its key would change from run to run. Sorting is
-    safe only here, before anything has been flattened in the other order.
-    """
-    from numpyro.distributions import Distribution
-
-    if gather := vars(Distribution).get("gather_pytree_data_fields"):
-        ordered = classmethod(lambda cls: tuple(sorted(gather.__func__(cls))))
-        Distribution.gather_pytree_data_fields = ordered
 
 
 def _processor() -> str:

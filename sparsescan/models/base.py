@@ -17,6 +17,7 @@ from sparsescan._pytree import Array, pytree
 from sparsescan.errors import InputError, whole_number
 from sparsescan.models.distributions.rescaled import Rescaled
 from sparsescan.models.hyperparameters import Setting, check_positive, describe, is_inferred
+from sparsescan.models.settings import OrderedSettings
 from sparsescan.scans.base import Scan
 from sparsescan.scans.series import Series, first_frame
 
@@ -33,7 +34,7 @@ class Density:
     or else the default in the model's body.
     """
 
-    settings: dict[str, Setting] = field(default_factory=dict, kw_only=True)
+    settings: dict[str, Setting] = field(default_factory=OrderedSettings, kw_only=True)
 
     def __call__(self) -> None:
         raise NotImplementedError

@@ -15,9 +15,10 @@ from sparsescan import cli
 
 def work(options):
     import jax, numpyro.distributions as dist
-    events, prior = [], dist.Normal(44.0, 2.0, validate_args=False)
+    from sparsescan.models.settings import OrderedSettings
+    events, priors = [], OrderedSettings(a=dist.Normal(44.0, 2.0, validate_args=False).expand([1]))
     jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
-    assert jax.jit(lambda prior: prior.loc - prior.scale)(prior) == 42
+    assert jax.jit(lambda it: it["a"].base_dist.loc - it["a"].base_dist.scale)(priors) == 42
     print(any(name.endswith("cache_hits") for name in events))
 
 cli.reconstruct._demo = work
