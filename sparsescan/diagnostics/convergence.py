@@ -70,14 +70,17 @@ def _normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = flat.shape[1]
     order = (np.argsort(flat, axis=1) + size * np.arange(len(flat))[:, None]).ravel()
     ordered = flat.ravel()[order].reshape(flat.shape)
-    # Tied values fill a run of places, whose first and last add up to twice their mean rank.
-    opens_run = np.ones(flat.shape, bool)
-    opens_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    firsts = np.flatnonzero(opens_run)
-    lengths = np.diff(firsts, append=flat.size)
     table = scipy.special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    ranked = np.tile(table[::2], len(flat))
+    # Tied values fill a run of places, whose first and last add up to twice their mean rank.
+    follows = np.zeros(flat.shape, bool)
+    follows[:, 1:] = ordered[:, 1:] == ordered[:, :-1]
+    tied = np.flatnonzero(follows | np.roll(follows, -1))
+    firsts = np.flatnonzero(~follows.ravel()[tied])
+    lengths = np.diff(firsts, append=len(tied))
+    ranked[tied] = np.repeat(table[2 * (tied[firsts] % size) + lengths - 1], lengths)
     scores = np.empty(flat.size)
-    scores[order] = np.repeat(table[2 * (firsts % size) + lengths - 1], lengths)
+    scores[order] = ranked
     return scores.reshape(draws.shape), ordered
 
 

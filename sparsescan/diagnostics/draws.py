@@ -149,6 +149,6 @@ def completed_draws(tree: xr.DataTree, scan: Scan) -> np.ndarray:
 
     def completed(image: np.ndarray, variance: float, rng: np.random.Generator) -> np.ndarray:
         noise = scan.draw_noise(rng, variance) if variance else 0.0
-        return real_value(scan.complete(image, noise))
+        return real_value(scan.complete(image, noise)).astype(image.real.dtype)
 
     return JointDraws.of(tree).thinned_for(scan).map(completed)
