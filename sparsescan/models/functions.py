@@ -74,6 +74,10 @@ class ProblemModel(Model):
     def _is_joint(self, series: Series) -> bool:
         return Scan in self.scan_types
 
+    def _map_takes_means(self) -> bool:
+        """Whether a MAP fit's hyperparameters must be a chain's means, and not a quick estimate."""
+        return False
+
     def _problem(self, scan: Any) -> Problem:
         return scan.problem()
 
@@ -86,7 +90,7 @@ class ProblemModel(Model):
             replace(problem, _notes=()), source, digest(getattr(self, "function", None))
         )
         # An IQ scan's noise variance is that of a sample, and not of each of its components.
-        parts = (1 + np.iscomplexobj(scan.data)) / np.mean(first_frame(scan).noise_power(1.0))
+        parts = (1 + np.iscomplexobj(scan.data)) / first_frame(scan)._noise_floor(1.0)
         units = {"noise_variance": scale**2 * round(float(parts))}
         return BoundModel(density, scale, problem._notes, problem._offset, problem._live, units)
 

@@ -16,6 +16,11 @@ MARGIN = 1.1
 class Operator(ABC):
     """A linear map from an image to measurements, usable under `jit` and `grad`."""
 
+    @property
+    def is_convolution(self) -> bool:
+        """Whether AᴴA is near a convolution, which can stand in for a `bound`."""
+        return False
+
     @abstractmethod
     def forward(self, image: Array) -> jax.Array: ...
 

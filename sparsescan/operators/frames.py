@@ -67,6 +67,11 @@ class Framewise(Operator):
         return own + jnp.sqrt(spare) * white_noise(keys[0], like.shape, is_complex, like.real.dtype)
 
     @property
+    def is_convolution(self) -> bool:
+        frames = self.frames if isinstance(self.frames, tuple) else [self.frames]
+        return all(one.is_convolution for one in frames)
+
+    @property
     def axes(self) -> tuple[int, ...] | None:
         return getattr(self.frames, "axes", None)
 

@@ -1,5 +1,6 @@
 """AᴴA of an MRI scan as a short sum of convolutions, whose columns cost no transform."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -23,28 +24,51 @@ _ROUNDING = 1e-10
 class Convolution:
     """x → Σ_terms Σ_coils mᴴ F⁻¹ spectrum F m x, with m a term's factor times a coil's map.
 
-    The spectra are twice the image's size, which is padded to match.
+    F pads to twice the image's size. It is taken as four transforms of the image's own size, each
+    shifted by half a frequency or none along each axis, since those stay in the cache.
+
+    Attributes:
+        spectra: (term, shift, row, column).
+        shifts: The four waves that shift the frequencies.
     """
 
     spectra: Array
+    shifts: Array
     factors: Array
     maps: Array
 
-    def normal(self, image: jax.Array) -> jax.Array:
-        def add_term(total: jax.Array, term: tuple) -> tuple[jax.Array, None]:
-            spectrum, maps = term[0], term[1] * self.maps
-            values = maps * image
-            # One axis at a time, so that no line of padding is transformed.
-            for axis in PLANE:
-                values = jnp.fft.fft(values, spectrum.shape[axis], axis)
-            values *= spectrum
-            for axis in reversed(PLANE):
-                values = jnp.fft.ifft(values, axis=axis)
-                values = jax.lax.slice_in_dim(values, 0, image.shape[axis], axis=axis)
-            return total + (maps.conj() * values).sum(axis=0), None
+    @classmethod
+    def of(cls, kernels: np.ndarray, factors: np.ndarray, maps: np.ndarray) -> Self:
+        whole = scipy.fft.fft2(np.fft.ifftshift(kernels, PLANE)).real
+        down, along = (np.exp(-1j * np.pi * np.arange(size) / size) for size in maps.shape[1:])
+        halves = list(np.ndindex(2, 2))
+        spectra = np.stack([whole[:, a::2, b::2] / 4 for a, b in halves], axis=1)
+        return cls(
+            spectra, np.array([np.outer(down**a, along**b) for a, b in halves]), factors, maps
+        )
 
-        blank = jnp.zeros(image.shape, jnp.result_type(image, self.maps))
-        return jax.lax.scan(add_term, blank, (self.spectra, self.factors))[0]
+    def normal(self, image: jax.Array) -> jax.Array:
+        def circulant(spectrum: Array, values: jax.Array) -> jax.Array:
+            return jnp.fft.ifft2(spectrum * jnp.fft.fft2(values))
+
+        def term(spectra: Array, values: jax.Array) -> jax.Array:
+            return _sandwiches(self.shifts, circulant, spectra, values)
+
+        def coil(_: None, values: jax.Array) -> jax.Array:
+            return _sandwiches(self.factors, term, self.spectra, values)
+
+        kind = jnp.result_type(image, self.maps, self.factors, self.shifts)
+        return _sandwiches(self.maps, coil, None, jnp.asarray(image, kind))
+
+
+def _sandwiches(weights: Array, middle: Callable, arguments: Array, image: jax.Array) -> jax.Array:
+    """Σ w̄ · middle(argument, w · image), over the first axis of `weights` and `arguments`."""
+
+    def add(total: jax.Array, pair: tuple) -> tuple[jax.Array, None]:
+        weight, argument = pair
+        return total + weight.conj() * middle(argument, weight * image), None
+
+    return jax.lax.scan(add, jnp.zeros_like(image), (weights, arguments))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,8 +164,7 @@ class Gram:
         """The whole matrix as `normal`, for compiled code."""
         if self.mask is not None:
             return Cartesian.of(np.fft.fftshift(self.mask), self.maps)
-        spectra = scipy.fft.fft2(np.fft.ifftshift(self.kernels, PLANE)).real
-        return Convolution(spectra, self.factors, self.maps)
+        return Convolution.of(self.kernels, self.factors, self.maps)
 
 
 def _eigenvalues(values: np.ndarray) -> np.ndarray:

@@ -11,10 +11,13 @@ import numpy as np
 from sparsescan._pytree import Array, pytree
 from sparsescan.errors import import_extra
 from sparsescan.linalg.fourier import offsets
+from sparsescan.linalg.solvers import solve_cg
 from sparsescan.operators.base import Operator
 
 _ACCURACY = 1e-6
 _DENSITY_ITERATIONS = 20
+# The first steps remove gridding's haze and aliases, and later ones only amplify the noise.
+_REFINED, _MOST_REFINEMENTS = 0.01, 10
 
 
 def finufft() -> ModuleType:
@@ -64,6 +67,10 @@ class NonCartesianOperator(Operator):
     sensitivities: Array
     toeplitz: Any = None
 
+    @property
+    def is_convolution(self) -> bool:
+        return True
+
     def forward(self, image: jax.Array) -> jax.Array:
         images = (self.sensitivities * image)[..., None, :, :] * self.spatial
         temporal = self.temporal.reshape(len(self.temporal), -1)
@@ -103,3 +110,17 @@ def sample_areas(points: Array, measured: Array, shape: tuple[int, int]) -> jax.
         return jnp.where(measured, areas / density, 0)
 
     return jax.lax.fori_loop(0, _DENSITY_ITERATIONS, refine, jnp.where(measured, 1.0, 0))
+
+
+@jax.jit
+def refined_image(
+    operator: NonCartesianOperator, data: Array, weights: Array, gain: Array
+) -> Array:
+    """Weighted least squares, stopped early: the CG-SENSE of Pruessmann et al. (2001)."""
+    return solve_cg(
+        lambda image: operator.adjoint(weights * operator.forward(image)),
+        operator.adjoint(weights * data),
+        tolerance=_REFINED,
+        max_iterations=_MOST_REFINEMENTS,
+        precondition=lambda residual: residual / gain,
+    ).value

@@ -55,6 +55,10 @@ class SiteOperator(Operator):
     def normal(self, image: Array) -> jax.Array:
         return self._site(self.inner.normal(self._image(jnp.asarray(image))))
 
+    @property
+    def is_convolution(self) -> bool:
+        return self.inner.is_convolution and self.gain is None
+
     def bound(self) -> Array:
         return self.inner.bound()
 

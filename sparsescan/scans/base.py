@@ -93,6 +93,10 @@ class Scan(ABC):
         """E|noise|² of each value of `data`, for a model's `noise_variance`."""
         return variance
 
+    def _noise_floor(self, variance: float) -> float:
+        """The mean of `noise_power`, were there no signal."""
+        return float(np.mean(self.noise_power(variance)))
+
     def log_likelihood(self, image: np.ndarray, variance: float) -> np.ndarray:
         """The log density of each measured value of `data`, given the image."""
         residual = self.data - self.measure(image)

@@ -10,7 +10,7 @@ import numpy as np
 from sparsescan.errors import InputError
 from sparsescan.linalg.fourier import complex_noise
 from sparsescan.operators.gram import Gram
-from sparsescan.operators.nufft import NonCartesianOperator, finufft, sample_areas
+from sparsescan.operators.nufft import NonCartesianOperator, finufft, refined_image, sample_areas
 from sparsescan.operators.segmentation import Segments, check_rates, segment, segment_pairs
 from sparsescan.operators.site import SiteOperator, uneven
 from sparsescan.scans.base import (
@@ -25,12 +25,16 @@ from sparsescan.scans.base import (
 from sparsescan.scans.calibration.coils import mix_coils, whitening_matrix
 from sparsescan.scans.calibration.noise import checked_covariance
 from sparsescan.scans.calibration.reference import maps_from_trajectory
-from sparsescan.scans.calibration.trajectory import trajectory_noise_covariance, trajectory_phase
+from sparsescan.scans.calibration.trajectory import Crowd, radial_power, trajectory_phase
 from sparsescan.scans.problem import Problem
 from sparsescan.scans.trajectories import checked_shape, checked_trajectory, spread_shots
 
 _LONGEST_TIME = 1.0
 _HARMFUL_SEGMENTATION_ERROR = 1e-3
+_HARMFUL_DISAGREEMENT = 0.05
+# An image takes up much of what the shots disagree by. On one real radial scan, the fit's residuals
+# were this many times what showed beforehand.
+_WHOLE_DISAGREEMENT = 3.0
 _FEWEST_WHOLE_SHOTS = 8
 _RUNS_IN_SHOT = 64
 _ESTIMATES = {
@@ -229,8 +233,33 @@ class NonCartesianKSpace(Scan):
     def _covariance(self) -> np.ndarray:
         if self.noise_covariance is not None:
             return self.noise_covariance
-        measured = replace(self._encoding, temporal=self._encoding.temporal * self.mask)
-        return trajectory_noise_covariance(measured, self._coil_data)
+        return self._crowd.noise_covariance(self._coil_data)
+
+    @cached_property
+    def _crowd(self) -> Crowd:
+        return Crowd.of(replace(self._encoding, temporal=self._encoding.temporal * self.mask))
+
+    @property
+    def _mean_variance(self) -> float:
+        return np.trace(self._covariance).real / self.num_coils
+
+    @cached_property
+    def _disagreement(self) -> float:
+        return self._crowd.disagreement(self._coil_data, self._mean_variance)
+
+    @cached_property
+    def _spreads(self) -> np.ndarray | float:
+        """Each sample's error, over the noise's. Real shots disagree by a share of the signal.
+
+        Near the centre that is far above the noise. Taken as signal, it can be met only by bright
+        pixels at the image's edge, which a heavy-tailed prior would allow.
+        """
+        if not self._disagreement:
+            return 1.0
+        cells = self._encoding.points * self.shape
+        power = radial_power(cells, self._coil_data, self._crowd.order).reshape(self._layout)
+        share = _WHOLE_DISAGREEMENT * self._disagreement
+        return np.sqrt(1 + share**2 * power / (2 * self._mean_variance))
 
     def calibrated(self) -> Self:
         """For many coils without maps, this scan with its maps and its noise covariance."""
@@ -269,7 +298,7 @@ class NonCartesianKSpace(Scan):
         )
 
     def white_data(self) -> np.ndarray:
-        return self._whitened().data
+        return self._whitened().data / self._spreads
 
     def operator(self) -> NonCartesianOperator:
         return replace(self._full_operator, temporal=self._full_operator.temporal * self.mask)
@@ -281,6 +310,7 @@ class NonCartesianKSpace(Scan):
     @cached_property
     def _gram(self) -> Gram:
         power = self.mask * np.abs(1 if self.sample_weights is None else self.sample_weights) ** 2
+        power = power / self._spreads**2
         temporal, spatial = np.ones((1, power.size)), np.ones((1, self.support.sum()))
         if self.rate_map is not None and self.times is not None:
             temporal, spatial = segment_pairs(self.times.ravel(), self.rate_map[self.support])
@@ -302,12 +332,18 @@ class NonCartesianKSpace(Scan):
                 f"The rate map is taken as known. Its {len(operator.spatial)} time segments "
                 f"have a relative error of at most {self.segmentation_error:.0e}."
             )
-        operator = replace(operator, toeplitz=gram.convolution())
-        scale = np.linalg.norm(scan.data) / np.sqrt(gram.gain.sum())
+        if self._disagreement:
+            notes.append(
+                f"The shots disagree by {self._disagreement:.1%} where they cross, so "
+                f"{_WHOLE_DISAGREEMENT * self._disagreement:.1%} of the signal is counted as noise."
+            )
+        temporal, data = operator.temporal / self._spreads, scan.data / self._spreads
+        operator = replace(operator, temporal=temporal, toeplitz=gram.convolution())
+        scale = np.linalg.norm(data) / np.sqrt(gram.gain.sum())
         return Problem(
             SiteOperator(operator, self.mask, gram.spectrum, uneven(gram.gain), 2),
-            scan.data / scale,
-            np.trace(scan._covariance).real / self.num_coils / scale**2,
+            data / scale,
+            scan._mean_variance / scale**2,
             scale,
             (2, *self.shape),
             phase,
@@ -322,26 +358,36 @@ class NonCartesianKSpace(Scan):
         return images if self.weights is None else images * self.weights
 
     def problems(self) -> tuple[str, ...]:
-        if self.segmentation_error <= _HARMFUL_SEGMENTATION_ERROR:
-            return ()
-        return (
+        segmented = (
             f"Time segmentation with {len(self._segments.temporal)} terms is wrong by up to "
             f"{self.segmentation_error:.1%} of a pixel's signal. Check rate_map for outliers.",
         )
+        disputed = (
+            f"The shots disagree by {self._disagreement:.0%} near the centre of k-space, which no "
+            "image can explain. Repair any other fault first. Then look for a wrong trajectory or "
+            "field map; fold-over of an object larger than shape; motion between shots.",
+        )
+        is_rough = bool(self.segmentation_error > _HARMFUL_SEGMENTATION_ERROR)
+        return segmented * is_rough + disputed * (self._disagreement > _HARMFUL_DISAGREEMENT)
 
     def direct_image(self) -> np.ndarray:
         """The density-compensated adjoint, with each pixel's weight and decay divided out."""
+        operator, weights, gain = self._gridding()
+        with jax.enable_x64(True):
+            return np.asarray(_adjoint(operator, weights * self.data)) / gain
+
+    def _gridding(self) -> tuple[NonCartesianOperator, np.ndarray, np.ndarray]:
+        """The operator, each sample's weight, and each pixel's gain under those."""
         operator = self.operator()
         power = np.abs(1 if self.sample_weights is None else self.sample_weights) ** 2
         with jax.enable_x64(True):
             areas = np.asarray(sample_areas(operator.points, self.mask.ravel(), self.shape))
-            weights = areas.reshape(self._layout) / np.maximum(power, 1e-3 * power.max())
-            image = np.asarray(_adjoint(operator, weights * self.data))
+        weights = areas.reshape(self._layout) / np.maximum(power, 1e-3 * power.max())
         # The centre of k-space sets the brightness, so the decay divided out is the decay there.
         radius = np.linalg.norm(operator.points, axis=-1)
         central = radius <= np.quantile(radius[self.mask.ravel()], 0.02)
-        gain = operator.gain(weights.ravel() * central) * image.size / areas[central].sum()
-        return image / np.maximum(gain, 1e-2 * gain.max())
+        gain = operator.gain(weights.ravel() * central) * np.prod(self.shape) / areas[central].sum()
+        return operator, weights, np.maximum(gain, 1e-2 * gain.max())
 
     def predict(self, image: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
@@ -361,19 +407,25 @@ class NonCartesianKSpace(Scan):
 
     def draw_noise(self, rng: np.random.Generator, variance: float) -> np.ndarray:
         white = complex_noise(rng, self._coil_data.shape)
-        return (np.sqrt(variance) * self._noise_root(1.0) @ white).reshape(self.data.shape)
+        noise = np.sqrt(variance) * self._noise_root(1.0) @ white
+        return noise.reshape(self.data.shape) * self._spreads
 
     def noise_power(self, variance: float) -> np.ndarray | float:
+        mean = 2 * variance * self._spreads**2
         if self.calibrated().noise_covariance is None or self.num_coils == 1:
-            return 2 * variance
+            return mean
         power = np.sum(np.abs(self._noise_root(1.0)) ** 2, axis=1)
-        return 2 * variance * power.reshape(-1, *[1] * len(self._layout))
+        return mean * power.reshape(-1, *[1] * len(self._layout))
+
+    def _noise_floor(self, variance: float) -> float:
+        return 2 * variance
 
     def log_likelihood(self, image: np.ndarray, variance: float) -> np.ndarray:
         root = self._noise_root(variance)
-        white = np.linalg.solve(root, (self.data - self.measure(image)).reshape(len(root), -1))
+        residuals = (self.data - self.measure(image)) / self._spreads
+        white = np.linalg.solve(root, residuals.reshape(len(root), -1))
         density = normal_log_density(white, 2.0) - 2 * np.log(np.diag(root).real)[:, None]
-        return density.reshape(self.data.shape) * self.measured
+        return (density.reshape(self.data.shape) - 2 * np.log(self._spreads)) * self.measured
 
     def units(self) -> np.ndarray:
         """Whole shots where there are many, and otherwise runs of consecutive samples."""
@@ -398,12 +450,15 @@ class NonCartesianKSpace(Scan):
         )
 
     def undersample(self, share: float, *, seed: int = 0) -> Self:
-        """Keep a share of the shots, spread evenly. The gridded image becomes the truth."""
+        """Keep a share of the shots, spread evenly. The truth is the full scan's, by CG-SENSE."""
         shots = np.asarray(self.mask.reshape(-1, self._layout[-1]).any(axis=1))
         if len(shots) < 2 or not shots.all():
             raise InputError("only a full scan of many shots can be undersampled")
         kept = spread_shots(self.trajectory, share, seed)
-        return self._keeping(kept[:, None], self.direct_image())
+        operator, weights, gain = self._gridding()
+        with jax.enable_x64(True):
+            truth = np.asarray(refined_image(operator, self.data.astype(complex), weights, gain))
+        return self._keeping(kept[:, None], truth)
 
     def _keeping(self, kept: np.ndarray, truth: np.ndarray | None) -> Self:
         # Estimates made from the dropped samples must go with them.

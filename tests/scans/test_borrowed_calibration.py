@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.stats
 from helpers import complex_normal
 from numpy.testing import assert_allclose, assert_array_equal
@@ -58,14 +59,71 @@ def test_correlated_noise_is_drawn_whitened_and_scored_alike(radial):
     assert_allclose(scan.noise_power(variance).ravel(), 2 * np.diag(covariance).real)
 
 
+def drifting(scan, size):
+    """The phase turns from shot to shot, as it does on the way to a steady state."""
+    return replace(scan, data=scan.data * np.exp(1j * size * np.linspace(-1, 1, 48)[:, None] ** 3))
+
+
+def test_what_shots_disagree_by_is_drawn_whitened_and_scored_as_noise(radial, double_precision):
+    assert not any("disagree" in note for note in radial.problem()._notes)
+    scan = replace(drifting(radial, 0.12), noise_covariance=MIXING @ MIXING.conj().T).calibrated()
+    problem, power = scan.problem(remove_phase=False), scan.noise_power(1.0)
+    assert any("disagree" in note for note in problem._notes)
+    assert scan.problems() == ()
+    assert power[0, :, 32].min() > 10 * power[0, :, 0].max()
+    noise = scan.draw_noise(np.random.default_rng(1), 1.0)
+    assert abs(np.mean(np.abs(noise) ** 2 / power) - 1) < 5 / np.sqrt(noise.size)
+
+    site = np.random.default_rng(2).normal(size=problem.shape)
+    seen = problem.operator.forward(site)
+    normal = problem.operator.adjoint(seen)
+    assert_allclose(problem.operator.normal(site), normal, atol=1e-4 * np.abs(normal).max())
+    gain = np.sum(np.abs(problem.data) ** 2 - np.abs(problem.data - seen) ** 2) / 2
+    there, blank = (
+        scan.log_likelihood(image, problem.scale**2).sum()
+        for image in (problem.to_image(site), np.zeros((32, 32)))
+    )
+    assert_allclose(there - blank, gain, rtol=1e-5)
+
+
+def test_shots_that_disagree_widely_are_a_problem(radial):
+    assert "shots disagree" in drifting(radial, 1.0).problems()[0]
+
+
+def test_a_drift_does_not_pile_up_at_the_image_s_edge():
+    pytest.importorskip("jax_finufft")
+    image, path = np.zeros((32, 32)), spokes(48, 32)
+    image[10:22, 6:26] = 1
+    image = scipy.ndimage.gaussian_filter(image, 1.0)  # so that the outer samples show the noise
+    data = sampled(image[None], path)[0] + 0.003 * complex_normal(
+        np.random.default_rng(0), (48, 32)
+    )
+    scan = drifting(ss.NonCartesianKSpace(data, path, (32, 32)), 0.1)
+    fit = ss.fit(scan, "lorentzian-patches", method="map", progress=False)
+    assert fit.summary().loc["noise_variance", "mode"] < 2 * 0.003**2
+    assert np.abs(fit.map[[0, -1]]).max() < 0.03
+
+
 def test_undersampling_keeps_evenly_spread_shots(radial):
     scan = radial.undersample(0.25, seed=3)
     kept = np.flatnonzero(scan.mask.all(axis=1))
     assert len(kept) == 12
     assert np.diff(np.r_[kept, kept[0] + 48]).max() <= 6
-    assert_array_equal(scan.truth, radial.direct_image())
     with pytest.raises(ValueError, match="only a full scan"):
         scan.undersample(0.5)
+
+
+@pytest.mark.parametrize("units", [1, 1e-12])
+def test_the_truth_of_an_undersampled_trajectory_is_free_of_gridding_s_haze(units):
+    pytest.importorskip("jax_finufft")
+    image, path = np.zeros((32, 32)), spokes(64, 32)
+    image[16:28, 6:26] = units
+    image = scipy.ndimage.gaussian_filter(image, 1.0)
+    full = ss.NonCartesianKSpace(sampled(MAPS * image, path), path, (32, 32), sensitivities=MAPS)
+    errors = [
+        ss.metrics.nrmse(one, image) for one in (full.undersample(0.5).truth, full.direct_image())
+    ]
+    assert errors[0] < errors[1] / 3
 
 
 def test_a_trajectory_with_a_hole_in_its_centre_needs_maps(radial):

@@ -47,7 +47,7 @@ def check_data(scan: Scan, stated_variance: float | None = None) -> list[Finding
     else:
         _check_kspace(search, scan)
     if stated_variance is not None and search.readouts.energy:
-        stated = float(np.mean(scan.noise_power(stated_variance))) / scan.rms**2
+        stated = scan._noise_floor(stated_variance) / scan.rms**2
         search.note(wrong_noise_level(search.readouts, stated))
     return search.findings
 
