@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any
 
 import jax
@@ -11,6 +11,12 @@ import numpy as np
 # Below this many numbers of input, optimising the code takes longer than running it unoptimised.
 _SMALL_INPUT = 20_000
 
+Option = tuple[str, Any]
+# Leaves only matrix products to XLA's library, YNNPACK. Its sums over whole images are slow, and
+# slower still when chains share its threads.
+OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
+# XLA's older emitter compiles in two thirds of the time, but cannot vectorise a wide stencil.
+QUICK_EMITTER = ("xla_cpu_use_fusion_emitters", False), ("xla_llvm_disable_expensive_passes", True)
 
 _TRACING = threading.RLock()
 
@@ -28,6 +34,16 @@ def traced_alone(function: Callable) -> Callable:
             return function(*arguments)
 
     return call
+
+
+@cache
+def understood(option: Option) -> bool:
+    """Options come and go between releases of XLA."""
+    try:
+        jax.jit(abs, compiler_options=dict([option])).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def jit_for_few_calls(function: Callable, static_argnums: tuple[int, ...] = ()) -> Callable:

@@ -19,7 +19,7 @@ from sparsescan.diagnostics.convergence import convergence_maps
 from sparsescan.diagnostics.likelihood import noise_variance_of, pointwise_log_likelihood
 from sparsescan.diagnostics.stopping import MOST_DRAWS, StoppingRule
 from sparsescan.errors import InputError
-from sparsescan.inference.base import IMAGE_MEMORY, Settings
+from sparsescan.inference.base import Settings
 from sparsescan.inference.chain import Chain, Moments, parameter_means
 from sparsescan.inference.engines.base import Engine, Estimate
 from sparsescan.inference.engines.custom import CustomEngine
@@ -38,7 +38,7 @@ from sparsescan.scans.series import Series
 _LIBRARIES = ("numpyro", "jax", "arviz", "arviz-stats", "numpy", "scipy", "xarray")
 # A joint fit is limited by memory to 64 frames of 256², with one coil or with eight.
 _MOST_SERIES_PIXELS, _MOST_SERIES_VALUES = 2**22, 2**25
-# With this many, thirty frames of 256² take about 8 GB in all.
+# With this many, thirty frames of 256² take under 8 GB in all.
 _FRAMES_WITH_FULL_MEMORY = 4
 
 
@@ -96,7 +96,7 @@ def _check_length(scan: Scan) -> None:
 
 def _with_memory(settings: Settings, scan: Scan) -> Settings:
     frames = min(len(scan), _FRAMES_WITH_FULL_MEMORY) if isinstance(scan, Series) else 1
-    return replace(settings, image_memory=settings.image_memory or frames * IMAGE_MEMORY)
+    return replace(settings, image_memory=settings.image_memory or frames * settings.memory)
 
 
 def _frame_by_frame(
@@ -108,24 +108,18 @@ def _frame_by_frame(
     checkpoint: Checkpoint | None,
     guard: Guard,
 ) -> xr.DataTree:
-    series, trees = series.calibrated(), []
-    memory = _with_memory(settings, series).image_memory or 0
-    for index, frame in enumerate(series.frames):
-        # One seed would give the frames the same random numbers, and make them look alike. The
-        # result holds each draw twice.
-        own = replace(
-            settings,
-            seed=settings.seed * len(series) + index,
-            image_memory=max(1, memory // (2 * len(series))),
-        )
+    series = series.calibrated()
+    # The result holds each draw twice.
+    memory = max(1, _with_memory(settings, series).memory // (2 * len(series)))
+
+    def fit_frame(frame: Scan, index: int) -> xr.DataTree:
+        # One seed would give the frames the same random numbers, and make them look alike.
+        own = replace(settings, seed=settings.seed * len(series) + index, image_memory=memory)
         before = None if earlier is None else frame_trees(earlier)[index]
         kept = checkpoint and checkpoint.of_frame(index)
-        try:
-            trees.append(
-                reconstruct(frame, model, own, progress, before, checkpoint=kept, guard=guard)
-            )
-        except InputError as error:
-            raise InputError(f"frame {index}: {error}") from error
+        return reconstruct(frame, model, own, progress, before, checkpoint=kept, guard=guard)
+
+    trees = series._each(fit_frame, range(len(series)))
     tree = joined(trees, series, [noise_variance_of(one) for one in trees])
     tree.attrs["settings"] = json.dumps(asdict(settings))
     if (own_terms := group(trees[0], "log_likelihood")) and "source" not in own_terms.attrs:
@@ -184,8 +178,8 @@ def _sample(
     count = len(chains[0].records)
     if stage.retreats:
         notes += (
-            f"NUTS diverged, so its steps were shortened {stage.retreats} times, and the first "
-            f"{chains[0].steps - count} steps are all counted as warm-up.",
+            f"The sampler diverged, so its steps were shortened {stage.retreats} times, and the "
+            f"first {chains[0].steps - count} steps are all counted as warm-up.",
         )
     elif finished:  # these lengths give the same draws again
         settings = replace(settings, num_warmup=stage.num_warmup, num_samples=count)

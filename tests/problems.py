@@ -11,7 +11,19 @@ from spirals import small_scan
 
 import sparsescan as ss
 
-KINDS = ["rows", "columns", "coils", "spiral", "fmri", "rf", "iq", "projections", "blurred"]
+# The "plain" spiral has an even gain, and so needs no solve.
+KINDS = [
+    "rows",
+    "columns",
+    "coils",
+    "spiral",
+    "fmri",
+    "rf",
+    "iq",
+    "projections",
+    "plain",
+    "blurred",
+]
 # The "mixed" frames are undersampled along different axes, and so are laid out differently.
 SERIES = ["series of coils", "series of rows", "series of rf", "series of spirals", "mixed series"]
 
@@ -21,7 +33,7 @@ def series_of(kind):
     if kind == "mixed series":
         return ss.Series([scan_of("rows"), scan_of("columns")])
     if kind == "series of spirals":
-        scan = scan_of("spiral")
+        scan = scan_of("plain")
         return ss.Series([scan, replace(scan, trajectory=0.9 * scan.trajectory[..., ::-1])])
     rng, frames = np.random.default_rng(4), []
     for index in range(5 if kind == "series of rf" else 3):
@@ -43,7 +55,7 @@ def scan_of(kind):
     rng = np.random.default_rng(3)
     data, maps = complex_normal(rng, (2, 2, 5, 6))
     mask = rng.random((5, 6)) < 0.5
-    if kind in ("spiral", "fmri"):
+    if kind in ("spiral", "fmri", "plain"):
         return small_scan("coils" if kind == "spiral" else kind)
     if kind == "projections":
         return ss.RFProjections(rng.normal(size=(3, 4)), rng.normal(size=(3, 6)))

@@ -49,6 +49,7 @@ def test_the_summary_is_that_of_arviz_with_a_mode(head_fit):
 
 
 def test_a_seed_fixes_the_result_whatever_the_number_of_threads(head, monkeypatch):
+    monkeypatch.setattr(runner, "available_cores", lambda: 4)
     first = short_fit(head)
     monkeypatch.setattr(runner, "available_cores", lambda: 1)
     np.testing.assert_array_equal(short_fit(head).mmse, first.mmse)

@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
+from sparsescan._compiling import traced_alone
 from sparsescan.errors import InputError, fraction, whole_number
 
 Values = dict[str, Any]
 
-IMAGE_MEMORY = 256 * 2**20
+_IMAGE_MEMORY = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Settings:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", fraction("tolerance", self.tolerance))
+
+    @property
+    def memory(self) -> int:
+        return self.image_memory or _IMAGE_MEMORY
 
     @classmethod
     def of(cls, **options: Any) -> "Settings":
@@ -76,9 +82,14 @@ class ImageDraw(NamedTuple):
 class Sampler(ABC):
     """How to run a numpyro kernel on `data`, a pytree.
 
-    Every method is traced with `data` as an argument and the sampler as a constant, so that a
+    Its methods are traced with `data` as an argument and the sampler as a constant, so that a
     second scan of the same shape compiles nothing. Values are in the model's units.
     """
+
+    @property
+    def compiler_options(self) -> tuple[tuple[str, Any], ...]:
+        """XLA's options that suit the step."""
+        return ()
 
     @abstractmethod
     def kernel(self, data: Any) -> MCMCKernel: ...
@@ -93,6 +104,16 @@ class Sampler(ABC):
     @abstractmethod
     def image(self, rng_key: jax.Array, state: Any, data: Any) -> ImageDraw: ...
 
+    def compiled_image(self, rng_key: Any, index: int, state: Any, data: Any) -> ImageDraw:
+        """The image of the draw with this `index`, from outside any compiled code."""
+        return _image(self, rng_key, index, state, data)
+
+
+@partial(jax.jit, static_argnums=0)
+@traced_alone
+def _image(sampler: Sampler, rng_key: jax.Array, index: int, state: Any, data: Any) -> ImageDraw:
+    return sampler.image(jax.random.fold_in(rng_key, index), state, data)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -105,6 +126,7 @@ class Plan:
         least_warmup: The steps that the kernel needs to tune itself.
         fixed_warmup: The default warm-up of a kernel that must know it beforehand.
         prepare: Compiles what will be needed after the run.
+        is_single: Whether the chains run in single precision, whatever the engine's is.
     """
 
     sampler: Sampler
@@ -116,3 +138,4 @@ class Plan:
     fixed_warmup: int | None = None
     notes: tuple[str, ...] = ()
     prepare: Callable[[], object] = bool
+    is_single: bool = False

@@ -1,14 +1,14 @@
 """One Markov chain: its compiled steps, and the bounded record of what it has drawn."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from operator import itemgetter
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from sparsescan._compiling import jit_for_few_calls, traced_alone
+from sparsescan._compiling import Option, jit_for_few_calls, traced_alone, understood
 from sparsescan.inference.base import ImageDraw, Record, Sampler, Values
 from sparsescan.scans.base import real_value
 
@@ -32,9 +32,19 @@ def _dtype(leaf: Any) -> np.dtype:
     return np.dtype(jax.numpy.asarray(leaf).dtype)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def step_chains(sampler: Sampler, *arguments: Any) -> list[tuple[Any, Record]]:
+    """`_step_chains`, compiled as suits the sampler."""
+    return _stepper(sampler.compiler_options)(sampler, *arguments)
+
+
+@cache
+def _stepper(wanted: tuple[Option, ...]) -> Any:
+    options = dict(filter(understood, wanted))
+    return jax.jit(_step_chains, static_argnums=(0, 1), compiler_options=options)
+
+
 @traced_alone
-def step_chains(
+def _step_chains(
     sampler: Sampler, fixed_warmup: int | None, num_warmup: int, states: list, data: Any
 ) -> list[tuple[Any, Record]]:
     """`num_warmup` is not part of the compiled code, unless the kernel needs it to be."""
@@ -52,14 +62,6 @@ def _step(sampler: Sampler, num_warmup: int, data: Any, state: Any) -> tuple[Any
     new = kernel.sample(state, (), {})
     new = jax.tree.map(lambda old, leaf: jax.lax.convert_element_type(leaf, old.dtype), state, new)
     return new, sampler.record(new, data)
-
-
-@partial(jax.jit, static_argnums=0)
-@traced_alone
-def draw_image(
-    sampler: Sampler, rng_key: jax.Array, index: int, state: Any, data: Any
-) -> ImageDraw:
-    return sampler.image(jax.random.fold_in(rng_key, index), state, data)
 
 
 @dataclass

@@ -11,8 +11,8 @@ import numpy as np
 
 from sparsescan._progress import progress_bar
 from sparsescan._threads import available_cores
-from sparsescan.inference.base import IMAGE_MEMORY, ImageDraw, Plan, Settings, Values
-from sparsescan.inference.chain import Chain, draw_image, start_chain, step_chains
+from sparsescan.inference.base import ImageDraw, Plan, Settings, Values
+from sparsescan.inference.chain import Chain, start_chain, step_chains
 from sparsescan.inference.observations import observe
 
 _ROUND_SECONDS = 1.0
@@ -48,17 +48,18 @@ class Runner:
     observes: bool = False
 
     def __post_init__(self) -> None:
-        self._data = jax.device_put(self.plan.data)
-        self._double_precision = jax.numpy.zeros(()).dtype == np.float64
+        self._double_precision = jax.numpy.zeros(()).dtype == np.float64 and not self.plan.is_single
+        with jax.enable_x64(self._double_precision):
+            self._data = jax.device_put(self.plan.data)
         self._fixed_warmup = None if self.plan.fixed_warmup is None else self.stage.num_warmup
 
     def start(self, index: int) -> Chain:
         rng = np.random.default_rng([self.settings.seed, index])
         chain_key, image_key = rng.integers(2**32, size=(2, 2), dtype=np.uint32)
         start, warmup = self.plan.start(index, rng), self._fixed_warmup or 0
-        return Chain(
-            start_chain(self.plan.sampler, warmup, chain_key, start, self._data), image_key
-        )
+        with jax.enable_x64(self._double_precision):
+            state = start_chain(self.plan.sampler, warmup, chain_key, start, self._data)
+        return Chain(state, image_key)
 
     def run(
         self,
@@ -122,7 +123,7 @@ class Runner:
 
     def _advance(self, batch: list[Chain], target: int, keep_warmup: bool = False) -> None:
         warmups: Any = self._fixed_warmup, self.stage.num_warmup
-        memory = (self.settings.image_memory or IMAGE_MEMORY) // self.settings.num_chains
+        memory = self.settings.memory // self.settings.num_chains
         with jax.enable_x64(self._double_precision):  # the setting is per thread
             while batch[0].steps < target:
                 states = [chain.state for chain in batch]
@@ -150,7 +151,7 @@ class Runner:
 
     def _draw(self, chain: Chain, index: int) -> ImageDraw:
         with jax.enable_x64(self._double_precision):
-            return draw_image(self.plan.sampler, chain.image_key, index, chain.state, self._data)
+            return self.plan.sampler.compiled_image(chain.image_key, index, chain.state, self._data)
 
 
 def _batches(chains: list[Chain]) -> list[list[Chain]]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.fft import dct
 
 from sparsescan._pytree import Array
+from sparsescan.linalg.fields import stored
 
 
 def ar1_matrix(correlation: Array, size: int) -> jax.Array:
@@ -89,7 +90,9 @@ def _with_gradient(
     )(rows, variances, correlation, noise)
     slope = _CosineForm.of(correlation, data.shape[1]).sandwich(weights) / 2
     slope = vectors @ jnp.fill_diagonal(slope, diagonal, inplace=False) @ vectors.T
-    return value, (jnp.sum(matrix * (slope @ matrix), axis=0), by_correlation, by_noise)
+    # Fused with the sum, the product is three times slower.
+    by_sources = jnp.sum(matrix * stored(jnp.matmul, slope, matrix), axis=0)
+    return value, (by_sources, by_correlation, by_noise)
 
 
 kronecker_log_density.defvjp(

@@ -16,6 +16,7 @@ import numpy as np
 
 from sparsescan._pytree import Array
 from sparsescan.linalg.fields import normal_fields, stored
+from sparsescan.linalg.solvers import Map
 from sparsescan.linalg.stencils import Stencil
 
 # The stencil's share of 4M is this many times its bound. The root of what that leaves over is
@@ -26,6 +27,9 @@ _ROOT = (
     .convert(kind=np.polynomial.Polynomial)
     .coef[::-1]
 )
+# Lanczos's estimate can only fall short. The momentum is right until it is a quarter too small, and
+# the path stable until it is half.
+_LANCZOS_STEPS, _EIGENVALUE_MARGIN = 8, 2.0
 
 
 class Likelihood(NamedTuple):
@@ -79,3 +83,50 @@ def glide(
 
     images, momenta = jax.lax.fori_loop(0, num_steps, leapfrog, (list(parts), momenta))
     return jnp.stack(images), jnp.stack(momenta) * jnp.stack(inverse_masses)
+
+
+def _largest_eigenvalue(matrix: Map, start: jax.Array) -> jax.Array:
+    def extend(carry: tuple, _: None) -> tuple:
+        previous, vector, length = carry
+        vector /= jnp.maximum(length, jnp.finfo(length.dtype).tiny)
+        mapped = matrix(vector) - length * previous
+        own = jnp.vdot(vector, mapped)
+        mapped -= own * vector
+        length = jnp.linalg.norm(mapped)
+        return (vector, mapped, length), (own, length)
+
+    first = 0 * start, start, jnp.linalg.norm(start)
+    found: tuple = jax.lax.scan(extend, first, length=_LANCZOS_STEPS)
+    diagonal, beside = found[1]
+    lower = jnp.diag(diagonal) + jnp.diag(beside[:-1], -1)
+    return jnp.linalg.eigvalsh(lower, symmetrize_input=False)[-1]
+
+
+def whitened_glide(
+    rng_key: jax.Array, matrix: Map, slope: jax.Array, num_steps: Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The path's end, its last step, and whether it was stable.
+
+    For a precision that no diagonal bounds well, in coordinates that give it a moderate range. The
+    path starts at 0, where the energy has this `slope`, and `matrix` for its curvature. The mass is
+    one number, from an estimate of the largest eigenvalue that never reads the image.
+    """
+    probe, white = normal_fields(rng_key, 2, slope.shape, slope.dtype)
+    room = _EIGENVALUE_MARGIN * _largest_eigenvalue(matrix, probe)
+    series = jnp.asarray(_ROOT, slope.dtype)
+
+    def horner(index: jax.Array, total: jax.Array) -> jax.Array:
+        return series[index] * white + matrix(total) / room
+
+    def leapfrog(step: jax.Array, carry: tuple) -> tuple:
+        place, speed, force, _ = carry
+        change = 4 / room * matrix(speed)
+        bend, force = jnp.vdot(speed, change) / jnp.vdot(speed, speed), force + change
+        return place + speed - force, speed - force, force, bend
+
+    drawn = jax.lax.fori_loop(1, len(series), horner, series[0] * white)
+    first = 2 * (drawn / jnp.sqrt(room) - slope / room)
+    carry = first, first, 4 / room * slope, 0 * room
+    place, speed, _, bend = jax.lax.fori_loop(1, num_steps, leapfrog, carry)
+    # A mode that has grown would give the speed a curvature that no stable one has.
+    return place, speed, bend < 4

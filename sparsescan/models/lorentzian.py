@@ -107,6 +107,10 @@ class Lorentzian(_EdgePrior):
     def _field(self) -> tuple[Any, potentials.Potential]:
         return self.filters or filters.gradient(), potentials.Lorentzian(self.exponent)
 
+    def _map_takes_means(self) -> bool:
+        # Programs expect the gradient prior's MAP fit to match the mode of its sampled fit.
+        return self.filters is None
+
     def _problem(self, scan: Any) -> Problem:
         # Programs that use `bind` expect the gradient prior's undersampled axis to be the last.
         problem = super()._problem(scan)

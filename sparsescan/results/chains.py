@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from sparsescan._threads import thread_map
 from sparsescan.inference.base import Record, Values
 from sparsescan.inference.chain import Chain, Moments
 from sparsescan.inference.engines.base import Engine
@@ -50,9 +51,12 @@ def _take_images(chains: list[Chain], engine: Engine) -> xr.Dataset:
     numbers = list(chains[0].images)
     example = chains[0].images[numbers[0]]
     images = np.empty((len(chains), len(numbers), *example.shape), example.dtype)
-    for row, chain in zip(images, chains, strict=True):
-        for place, number in enumerate(numbers):
-            row[place] = engine.in_input_units(chain.images.pop(number))  # never hold two copies
+
+    def take(index: int) -> None:
+        for place, number in enumerate(numbers):  # never hold two copies
+            images[index, place] = engine.in_input_units(chains[index].images.pop(number))
+
+    thread_map(take, range(len(chains)))
     return image_draws_group(images, numbers)
 
 

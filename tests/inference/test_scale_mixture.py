@@ -16,6 +16,7 @@ from problems import KINDS, SERIES, convolution_matrix, operator_matrix, problem
 
 import sparsescan as ss
 from sparsescan.inference import ScaleMixtureGibbs
+from sparsescan.linalg import leapfrog
 from sparsescan.models import FilterField, Measurements, filters, potentials
 
 WIDTHS = np.array([0.9, 0.4])
@@ -63,10 +64,14 @@ def across_frames(widths, shape):
     ("kind", "potential"),
     quick_only(
         [(kind, potentials.Gaussian) for kind in KINDS]
-        + [(kind, GlidingGaussian) for kind in ("rows", "columns", "coils", "rf", "iq")]
-        + [(kind, GlidingGaussian) for kind in SERIES[:3]]
+        + [(kind, GlidingGaussian) for kind in ("rows", "columns", "coils", "rf", "iq", "plain")]
+        + [(kind, GlidingGaussian) for kind in SERIES[:4]]
         + [(kind, potentials.Gaussian) for kind in SERIES[3:]],
-        [("series of rows", GlidingGaussian), ("spiral", potentials.Gaussian)],
+        [
+            ("series of rows", GlidingGaussian),
+            ("spiral", potentials.Gaussian),
+            ("plain", GlidingGaussian),
+        ],
     ),
 )
 def test_a_gaussian_field_has_its_dense_posterior(kind, potential, double_precision):
@@ -91,6 +96,16 @@ def test_a_gaussian_field_has_its_dense_posterior(kind, potential, double_precis
         white[..., :3, None] * white[..., None, :], np.eye(len(source))[:3], sigmas=5
     )
     assert_mean_matches((white**2).mean(axis=-1), 1)
+
+
+@pytest.mark.parametrize("margin", [leapfrog._EIGENVALUE_MARGIN, 0.5])
+def test_a_path_is_reported_if_its_mass_was_too_small(margin, monkeypatch):
+    monkeypatch.setattr(leapfrog, "_EIGENVALUE_MARGIN", margin)
+    curvatures = jnp.linspace(0.1, 5, 64).reshape(1, 8, 8)
+    is_stable = leapfrog.whitened_glide(
+        jax.random.key(0), lambda place: curvatures * place, 0 * curvatures, 12
+    )[2]
+    assert is_stable == (margin > 1)
 
 
 POTENTIALS = {

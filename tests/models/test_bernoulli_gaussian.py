@@ -88,8 +88,6 @@ def test_chains_stuck_on_different_aliases_fail():
     assert any("disputed" in problem for problem in diagnosis.problems)
 
 
-# The vessel's brightness varies, which a stationary model cannot follow.
-@pytest.mark.filterwarnings("ignore:.*does not fit the data:sparsescan.ReliabilityWarning")
 def test_a_frame_converges_from_supports_of_very_different_sizes():
     scan = ss.scans.simulate_vessel(96, 48, scatterers=2000).undersample(0.4)
     model = BernoulliGaussian()

@@ -116,6 +116,18 @@ def test_a_map_fit_is_near_the_posterior_mode_and_has_no_intervals(head, gradien
         fit.interval()
 
 
+def test_the_default_map_fit_is_as_good_as_the_posteriors_mode(head, head_fit):
+    fit = ss.fit(head, method="map")
+    assert fit.diagnose().ok
+    assert "variational" in repr(fit)
+    assert fit.error() < 1.02 * ss.metrics.nrmse(np.abs(head_fit.map), np.abs(head.truth))
+
+
+def test_a_map_fit_with_a_kernel_is_near_the_posteriors_mode(head, head_fit):
+    fit = ss.fit(head, method="map", kernel="gibbs")
+    assert ss.metrics.nrmse(fit.map, head_fit.map) < 0.02
+
+
 def test_a_mode_search_that_stops_short_says_so(head):
     with pytest.warns(ss.ReliabilityWarning, match="stopped short"):
         ss.fit(head, Lorentzian(0.05, 0.01), method="map", max_iterations=2)

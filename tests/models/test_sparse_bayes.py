@@ -248,3 +248,23 @@ def test_the_softened_coordinates_give_the_posterior_of_quadrature(monkeypatch):
     weights = weights - (30 * np.log(totals) + np.sum(data**2, axis=1) / totals) / 2
     expected = np.sum(scipy.special.softmax(weights, axis=0) * logs, axis=0)
     assert_mean_matches(np.log(fit.idata["posterior/source_variance"].values), expected)
+
+
+@pytest.mark.proofs
+@pytest.mark.parametrize("kernel", ["nuts", "hmc"])
+def test_variances_that_lean_on_the_correlation_give_it_too(kernel, monkeypatch):
+    monkeypatch.setattr("sparsescan.inference.engines.sparse_bayes._MANY_LINES", 1)
+    roots = scipy.linalg.cholesky(line_covariance(0.8, 30))
+    data = np.random.default_rng(0).normal(size=(2, 30)) * [[1.2], [0.6]] @ roots
+    scan, model = ss.RFProjections(data, np.eye(2)), SparseBayes(noise_variance=0.05)
+    fit = ss.fit(scan, model, kernel=kernel, num_samples=3000, progress=False)
+    rhos, logs = np.linspace(-1, 1, 801)[1::2], np.linspace(-8, 6, 300)
+    values, vectors = np.linalg.eigh([line_covariance(rho, 30) for rho in rhos])
+    totals = np.exp(logs)[:, None] * values[:, None, None] + 0.05  # ρ, source, γ, line
+    weights = -(np.log(totals) + (data @ vectors)[:, :, None] ** 2 / totals).sum(axis=-1) / 2
+    weights -= (logs - np.log(np.mean(data**2) / 4)) ** 2 / 8
+    chances = scipy.special.softmax(scipy.special.logsumexp(weights, axis=-1).sum(axis=1))
+    draws = fit.idata["posterior"]
+    assert_mean_matches(draws["correlation"].values, chances @ rhos)
+    expected = chances @ (scipy.special.softmax(weights, axis=-1) @ logs)
+    assert_mean_matches(np.log(draws["source_variance"].values), expected)

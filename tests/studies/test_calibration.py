@@ -25,6 +25,7 @@ RUN = {"num_warmup": 30, "progress": False}
 # has to pool, the more simulations it needs to expose a spread that is 20% too narrow.
 SAMPLERS = {
     "lorentzian": (KSPACE, ss.models.Lorentzian(*WIDTHS), {"simulations": 60, "num_samples": 160}),
+    "lorentzian-columns": (KSPACE, "lorentzian-columns", {"simulations": 60, "num_samples": 160}),
     "roughness": (KSPACE, "roughness", {"simulations": 60, "num_samples": 120}),
     "speckle-samples": (SAMPLES, "speckle", {"simulations": 30, "num_samples": 60}),
     "speckle-projections": (PROJECTIONS, "speckle", {"simulations": 60, "num_samples": 80}),

@@ -12,7 +12,8 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS, Gibbs, init_to_median
 from numpyro.infer.util import constrain_fn, log_density, unconstrain_fn
 
-from sparsescan._compiling import traced_alone
+from sparsescan._compiling import OWN_SUMS, QUICK_EMITTER, traced_alone
+from sparsescan._pytree import Array
 from sparsescan.errors import InputError
 from sparsescan.inference.base import ImageDraw, Plan, Record, Sampler, Values
 from sparsescan.inference.chain import Chain, parameter_means
@@ -25,12 +26,15 @@ from sparsescan.inference.kernels.scale_mixture import ScaleMixtureGibbs
 from sparsescan.inference.kernels.structure import Structure, structure_of
 from sparsescan.inference.optimise.curvature import measured_whitening, unconstrained_sites
 from sparsescan.inference.optimise.laplace import find_mode
+from sparsescan.inference.optimise.variational import fit_scales
 from sparsescan.inference.runner import pilot_chains
 from sparsescan.models import FilterField
 from sparsescan.models.functions import ProblemDensity
 from sparsescan.models.hyperparameters import describe_distribution
 
 _PILOT_STEPS = 24
+# The tolerance of a descent whose hyperparameters are still moving.
+_ROUGH = 5e-4
 # A field's kernel needs this long to learn where the image lies.
 _LEAST_WARMUP = 48
 # A prior that is all but flat can have its median anywhere.
@@ -70,6 +74,9 @@ def _recorded(values: Values, density: ProblemDensity, names: tuple[str, ...]) -
     return {n: sites[n]["value"] if n in sites else density.noise_variance(sites) for n in names}
 
 
+_recorded_at = jax.jit(traced_alone(_recorded), static_argnums=2)
+
+
 def _image(values: Values, density: ProblemDensity) -> ImageDraw:
     return ImageDraw(density.problem._unscaled(trace_sites(density, values)["image"]["value"]))
 
@@ -82,6 +89,11 @@ class _GibbsSampler(Sampler):
     own: tuple[str, ...]
     others: tuple[str, ...]
     limits: tuple[tuple[str, Any], ...]
+    has_narrow_filters: bool
+
+    @property
+    def compiler_options(self) -> tuple[tuple[str, Any], ...]:
+        return OWN_SUMS + QUICK_EMITTER * self.has_narrow_filters
 
     def kernel(self, data: ProblemDensity) -> Any:
         kernel = ScaleMixtureGibbs(data, **dict(self.limits))
@@ -127,15 +139,14 @@ class _NUTSSampler(WhitenedNUTS):
 @partial(jax.jit, static_argnames="max_iterations")
 @traced_alone
 def _descend(
-    density: ProblemDensity, values: Values, tolerance: float, max_iterations: int
+    density: ProblemDensity, values: Values, spread: Array, tolerance: float, max_iterations: int
 ) -> tuple:
+    """The descent, with the field's site as its value, and the image."""
     sites = trace_sites(density, values)
-    descent, field = (
-        Conditional(sites).descend(tolerance, max_iterations),
-        sites_of(sites, FilterField)[0],
-    )
-    found = {field["name"]: field["fn"].site(descent.value)}
-    return descent, _image(values | found, density).image
+    descent = Conditional(sites).descend(spread, tolerance, max_iterations)
+    (field,) = sites_of(sites, FilterField)
+    site = field["fn"].site(descent.value)
+    return descent._replace(value=site), _image(values | {field["name"]: site}, density).image
 
 
 @jax.jit
@@ -264,18 +275,32 @@ class FunctionEngine(CustomEngine):
         latent, (field,) = latent_sites(self._sites), sites_of(self._sites, FilterField)
         own = (field["name"], *self._structure.scales)
         others = tuple(name for name in latent if name not in own)
-        sampler = _GibbsSampler(self._recorded, own, others, tuple(self._limits.items()))
+        is_narrow = max(field["fn"].bank.shape[2:]) <= 2
+        sampler = _GibbsSampler(self._recorded, own, others, tuple(self._limits.items()), is_narrow)
         warmup = STOCK_WARMUP if others else None
         plan = Plan(sampler, self._data, self._start, "gibbs", 1, _LEAST_WARMUP, warmup)
         return replace(plan, prepare=self._prepare_mode)
 
     def _prepare_mode(self) -> None:
         if latent_sites(self._sites).keys() - set(self._small) == {"image"}:
-            _descend(self._data, jax.device_get(self._middle), 1.0, self._most_descents)
+            self._descend(self._stand_ins, 1.0)
+
+    def _descend(self, values: Values, tolerance: float, spread: Array = None) -> tuple:
+        spread = np.zeros((*self._groups, 1, 1), np.float32) if spread is None else spread
+        most = self.settings.max_iterations or 2000
+        return _descend(self._data, values, spread, tolerance, most)
 
     @property
-    def _most_descents(self) -> int:
-        return self.settings.max_iterations or 2000
+    def _groups(self) -> tuple[int, ...]:
+        """The axes of the field's squared responses, before the image's two."""
+        (field,) = sites_of(self._sites, FilterField)
+        return field["fn"].bank.shape[0], *field["fn"].parts_shape[:-2]
+
+    @property
+    def _stand_ins(self) -> Values:
+        """For the latent sites. Unlike `_middle`, they need nothing compiled."""
+        shapes = {name: site["fn"].shape() for name, site in latent_sites(self._sites).items()}
+        return {n: np.ones(shape, "f" if n == "image" else "d") for n, shape in shapes.items()}
 
     def _nuts_plan(self) -> Plan:
         obstacle = self._structure.obstacle
@@ -308,6 +333,10 @@ class FunctionEngine(CustomEngine):
         if not latent.keys() & set(self._small):
             return self.mode(self.fixed(), [])
         # The joint mode of an image and its widths is degenerate: a flat image of no width.
+        obstacle, scales, _ = self._structure
+        needs_chain = obstacle or self.settings.kernel or self.model._map_takes_means()
+        if not needs_chain and latent.keys() - {*scales} == {"image"}:
+            return self._variational_mode()
         plan = self.plan()
         chains = pilot_chains(plan, self.settings, [1], plan.least_warmup // 2)
         means = parameter_means(chains)
@@ -318,10 +347,32 @@ class FunctionEngine(CustomEngine):
         estimate = self.mode(means, chains)
         return replace(estimate, parameters=means, notes=(note, *plan.notes, *estimate.notes))
 
+    def _variational_mode(self) -> Estimate:
+        groups, _, *frames = self._groups
+        values, converged = fit_scales(
+            self._data,
+            jax.device_get(self._middle),
+            np.full((groups, *frames), 1 / groups),
+            lambda values, spread: np.asarray(self._descend(values, _ROUGH, spread)[0].value),
+        )
+        estimate = self._nearest_mode(values)
+        note = (
+            "The image is the mode at variational estimates of the hyperparameters, which can be "
+            "half or twice their posterior means. kernel='gibbs' takes those from a short chain."
+        )
+        found = jax.device_get(_recorded_at(values, self._data, self._recorded))
+        converged &= estimate.converged
+        return replace(estimate, converged=converged, parameters=found, notes=(note,))
+
+    def _nearest_mode(self, values: Values) -> Estimate:
+        descent, image = self._descend(values, self.settings.tolerance or 1e-5)
+        return Estimate(np.asarray(image), bool(descent.converged), descent.trace())
+
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         latent = latent_sites(self._sites)
         known = {name: np.asarray(means[name]) for name in latent if name in means}
-        values = jax.device_get(self._middle) | known
+        is_covered = chains and latent.keys() - known.keys() == {"image"}
+        values = (self._stand_ins if is_covered else jax.device_get(self._middle)) | known
         if chains and "image" in latent:
             mean = chains[0].moments["image"].mean
             site = self.density.problem._to_site((mean + self.bound.offset) * self.bound.scale)
@@ -329,9 +380,7 @@ class FunctionEngine(CustomEngine):
         if len(known) == len(latent):  # the image is a function of the hyperparameters
             return Estimate(np.asarray(_image_at(Conditioned(self.density, known), {})))
         if self._structure.obstacle is None and len(latent) == len(known) + 1:
-            limits = self.settings.tolerance or 1e-5, self._most_descents
-            descent, image = _descend(self._data, values, *limits)
-            return Estimate(np.asarray(image), bool(descent.converged), descent.trace())
+            return self._nearest_mode(values)
         values = jax.tree.map(lambda value: np.asarray(value, float), values)
         given = Conditioned(self.density, known)
         whitening = measured_whitening(self.density, values, self._noise_at(values), tuple(known))

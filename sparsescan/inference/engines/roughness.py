@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsescan._compiling import traced_alone
 from sparsescan._threads import thread_map
-from sparsescan.inference.base import IMAGE_MEMORY, Plan, Values
+from sparsescan.inference.base import Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engines.base import Estimate
 from sparsescan.inference.engines.functions import FunctionEngine
@@ -69,9 +69,7 @@ class RoughnessEngine(FunctionEngine):
         values = {name: learned[name] for name in free}
         values["image"] = np.stack([estimate.image.real, estimate.image.imag])
         wanted = self.settings.num_samples or _EMPIRICAL_DRAWS
-        count = min(
-            wanted, max(1, (self.settings.image_memory or IMAGE_MEMORY) // (8 * search.image.size))
-        )
+        count = min(wanted, max(1, self.settings.memory // (8 * search.image.size)))
 
         def draw(index: int) -> tuple[np.ndarray, bool]:
             with jax.enable_x64(True):  # the setting is per thread

@@ -1,4 +1,4 @@
-"""Inference for sparse Bayesian learning: T-MSBL, or NUTS with the echoes integrated out."""
+"""Inference for sparse Bayesian learning: T-MSBL, or sampling with the echoes integrated out."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +14,13 @@ from sparsescan._pytree import Array
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engines.base import Engine, Estimate
-from sparsescan.inference.kernels.nuts import Whitened, WhitenedNUTS, unconstrained
+from sparsescan.inference.kernels.nuts import (
+    SHORT_TREE_DEPTH,
+    Whitened,
+    WhitenedNUTS,
+    unconstrained,
+)
+from sparsescan.inference.kernels.split_hmc import SplitHMC
 from sparsescan.inference.optimise import tmsbl
 from sparsescan.inference.optimise.laplace import Affine, find_mode
 from sparsescan.inference.optimise.softened import SPREAD, Softened, inverse_softplus
@@ -28,6 +34,9 @@ _NAMES = ("source_variance", "correlation", "noise_variance")
 _TOLERANCE = 1e-2
 # From this many lines, each source variance's likelihood is nearly Gaussian in the variance itself.
 _MANY_LINES = 100
+# With fewer projections, or a smaller share, many variances are left to their prior, which is far
+# from Gaussian in those coordinates. NUTS's longer paths are then the quicker.
+_HMC_PROJECTIONS, _HMC_SHARE = 100, 0.25
 
 
 class EchoPosterior(NamedTuple):
@@ -93,6 +102,7 @@ class _Sampler(WhitenedNUTS):
 
 
 class SparseBayesEngine(Engine):
+    kernels = ("hmc", "nuts")
     density: SparseBayesDensity
 
     def optimise(self) -> Estimate:
@@ -160,12 +170,14 @@ class SparseBayesEngine(Engine):
                 n: np.asarray(biject_to(density.settings[n].support)(v)) for n, v in sites.items()
             }
             coordinates = self._coordinates(values)
-        if data.shape[1] < _MANY_LINES or self.model.source_variance is not None:
-            return Plan(
-                _Sampler(7, 0.15), Whitened(density, coordinates), coordinates.scatter, "nuts", 3
-            )
-        softened = Whitened(density, self._softened(values))
-        return Plan(_Sampler(4, 0.15), softened, coordinates.scatter, "nuts", 3)
+        is_large = data.shape[1] >= _MANY_LINES and self.model.source_variance is None
+        is_told = len(data) >= max(_HMC_PROJECTIONS, _HMC_SHARE * density.matrix.shape[1])
+        kernel = self.settings.kernel or ("hmc" if is_large and is_told else "nuts")
+        sampler = _Sampler(4 if is_large else 7, 0.15)
+        if kernel == "hmc":
+            sampler = _Sampler(SHORT_TREE_DEPTH, 0.25, kernel_type=SplitHMC)
+        whitened = Whitened(density, self._softened(values) if is_large else coordinates)
+        return Plan(sampler, whitened, coordinates.scatter, kernel, 3)
 
     def _softened(self, values: Values) -> Softened:
         centres, information, explained = self._rough_posterior(values)
@@ -173,8 +185,18 @@ class SparseBayesEngine(Engine):
         ratios = SPREAD * np.maximum(explained, 1e-6) * np.sqrt(self.density.data.shape[1] / 2)
         centres["source_variance"] = inverse_softplus(ratios)
         information["source_variance"] = np.full(len(ratios), SPREAD**-2)
-        scales = values["source_variance"] / ratios
-        return Softened(Affine.of(centres, information), scales, {}, "source_variance")
+        scales, lean = values["source_variance"] / ratios, {}
+        if "correlation" in centres:
+            # The data pin γ (1 − ρ²), the variance of what is new in each line, and not γ.
+            rho, centre = values["correlation"], centres["correlation"]
+            rate = jax.grad(biject_to(self.density.settings["correlation"].support))(centre)
+            lean = {"correlation": np.float64(2 * rho * rate / (1 - rho**2))}
+            scales = scales * np.exp(-lean["correlation"] * centre)
+            from_priors = 1 + len(scales) * (lean["correlation"] / SOURCE_LOG_SD) ** 2
+            information["correlation"] = from_priors + self.density.data.size * rate**2 / (
+                1 - rho**2
+            )
+        return Softened(Affine.of(centres, information), scales, {}, lean, "source_variance")
 
     def _coordinates(self, values: Values) -> Affine:
         return Affine.of(*self._rough_posterior(values)[:2])

@@ -10,7 +10,7 @@ from sparsescan._threads import thread_map
 from sparsescan.inference.base import ImageDraw, Plan, Values
 from sparsescan.inference.chain import Chain
 from sparsescan.inference.engines.base import Engine, Estimate
-from sparsescan.inference.engines.speckle_draws import SpeckleData, conditional_images
+from sparsescan.inference.engines.speckle_draws import SpeckleData, images_at
 from sparsescan.inference.engines.speckle_plan import speckle_plan
 from sparsescan.inference.optimise.laplace import Mode
 from sparsescan.inference.optimise.speckle_mode import speckle_mode
@@ -18,11 +18,12 @@ from sparsescan.linalg.vecchia import Neighbourhoods
 from sparsescan.models.distributions.speckle_views import MaskedSpeckle
 from sparsescan.models.speckle import SpeckleDensity
 
-_SOLVE_TOLERANCE = 1e-3
+_SOLVE_TOLERANCE, _FINEST_SINGLE_TOLERANCE = 1e-3, 5e-4
 _DRAWS_IN_STACK = 10
 
 
 class SpeckleEngine(Engine):
+    kernels = ("hmc", "nuts")
     density: SpeckleDensity
 
     def optimise(self) -> Estimate:
@@ -50,9 +51,17 @@ class SpeckleEngine(Engine):
         }
 
     def plan(self) -> Plan:
+        mode = self._mode.coordinates
         return speckle_plan(
-            self._data(), self.model, self.scan, self._mode.coordinates, self.settings
+            self._data(), self.model, self.scan, mode, self.settings, self._is_single
         )
+
+    @property
+    def _is_single(self) -> bool:
+        """Small tiles are well conditioned, since the spectrum has a floor."""
+        view, tolerance = self.density.view, self._data().tolerance
+        is_tiled = isinstance(view, MaskedSpeckle) and view.tiles.count > 1
+        return bool(is_tiled and tolerance >= _FINEST_SINGLE_TOLERANCE)
 
     def mode(self, means: Values, chains: list[Chain]) -> Estimate:
         sites = {name: value for name, value in means.items() if name not in self.fixed()}
@@ -62,26 +71,22 @@ class SpeckleEngine(Engine):
     def _data(self) -> SpeckleData:
         tolerance = np.float64(self.settings.tolerance or _SOLVE_TOLERANCE)
         limit = np.int64(self.settings.max_iterations or 2000)
-        return SpeckleData(self._on_device, None, tolerance, limit, self._neighbourhoods)
+        return SpeckleData(self.density, None, tolerance, limit, self._neighbourhoods)
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods | None:
         if not isinstance(view := self.density.view, MaskedSpeckle):
             return None
-        return jax.device_put(Neighbourhoods.of(view.mask, view.is_complex))
-
-    @cached_property
-    def _on_device(self) -> SpeckleDensity:
-        return jax.device_put(self.density)
+        return Neighbourhoods.of(view.mask, view.is_complex)
 
     def _images(self, sites: Values, numbers: np.ndarray, data: SpeckleData) -> ImageDraw:
         """The draws with these numbers. Number −1 is the mean."""
         keys = np.array([self.draw_key(max(number, 0)) for number in numbers])
-        arrays = {name: np.asarray(value) for name, value in sites.items()}
-        with jax.enable_x64(True):  # the setting is per thread
-            return jax.device_get(conditional_images(keys, 1.0 * (numbers >= 0), arrays, data))
+        with jax.enable_x64(not self._is_single):  # the setting is per thread
+            stack = images_at(keys, 1.0 * (numbers >= 0), sites, jax.device_put(data))
+        return stack._replace(image=stack.image.astype(np.result_type(stack.image, float)))
 
     @cached_property
     def _mode(self) -> Mode:
         limit = self.settings.max_iterations or 1000
-        return speckle_mode(self._on_device, self.scan, self.settings.seed, limit)
+        return speckle_mode(self.density, self.scan, self.settings.seed, limit)

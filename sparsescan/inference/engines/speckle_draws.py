@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from sparsescan._compiling import traced_alone
@@ -24,6 +25,13 @@ class SpeckleData(NamedTuple):
     tolerance: Array
     max_iterations: Array
     neighbourhoods: Any
+
+
+def images_at(keys: Array, spreads: Array, sites: Values, data: SpeckleData) -> ImageDraw:
+    """`conditional_images`, with its arguments in one form so that it is compiled once."""
+    arrays = {name: np.asarray(value, float) for name, value in sites.items()}
+    given = np.asarray(keys), spreads, arrays, data._replace(unwhiten=None)
+    return jax.device_get(conditional_images(*given))
 
 
 @jax.jit

@@ -12,6 +12,7 @@ from functools import cache, cached_property, partial
 import jax
 import numpy as np
 import scipy.fft
+from threadpoolctl import threadpool_limits
 
 from sparsescan.errors import ReliabilityWarning
 from sparsescan.inference.impulses.patches import Patch, patch_radius
@@ -69,6 +70,13 @@ class Impulses:
 
         The most doubtful come first. "patch" is "fast" without its check.
         """
+        # On a busy machine, threads make these many small solves over ten times slower.
+        with threadpool_limits(1, "blas"):
+            yield from self._responses(pixels, weights, method, parts)
+
+    def _responses(
+        self, pixels: np.ndarray, weights: np.ndarray, method: str, parts: slice
+    ) -> Iterator[tuple[int, np.ndarray]]:
         doubts = np.zeros(len(pixels))
         if method == "fast" and not self.gram.is_circulant:
             doubts = np.array([self._doubt(pixel, weights) for pixel in pixels])

@@ -11,14 +11,17 @@ from sparsescan.inference.kernels.block import only_site
 from sparsescan.inference.kernels.whitening import Anchor
 from sparsescan.linalg.circulant import as_complex, as_parts, preconditioner
 from sparsescan.linalg.fields import normal_fields, split_key, stored
-from sparsescan.linalg.fourier import PLANE
-from sparsescan.linalg.leapfrog import Likelihood, glide
+from sparsescan.linalg.fourier import PLANE, mirrored
+from sparsescan.linalg.leapfrog import Likelihood, glide, whitened_glide
 from sparsescan.linalg.perturb import perturb_and_solve
+from sparsescan.linalg.sample_points import filtered
 from sparsescan.linalg.solvers import Descent, Solution, minimise_cg, solve_cg
 from sparsescan.models import FilterField, Measurements
 from sparsescan.models.potentials import Gaussian
 
 _ROUNDING = 1e-3
+# Frequencies are levelled where the data outweigh this share of the prior's mean strength.
+_LEVEL = 0.5
 
 
 class Conditional:
@@ -59,14 +62,20 @@ class Conditional:
         return self._parts(self.operator.normal(self._site(image)))
 
     @cached_property
+    def pull(self) -> jax.Array:
+        """The adjoint of the image's residual. A caller who has it more cheaply may set it."""
+        return self.adjoint(self.residual(self.image))
+
+    @cached_property
     def spectrum(self) -> jax.Array:
         spectrum = self.operator.nearest_spectrum(self._site(self.image))
         return spectrum + 1e-9 * spectrum.mean()
 
     @property
-    def has_bound(self) -> bool:
+    def can_glide(self) -> bool:
         """A Gaussian prior suits a circulant preconditioner so well that a solve is the quicker."""
-        return self.operator.bound() is not None and type(self.field.potential) is not Gaussian
+        is_known = self.operator.bound() is not None or self.operator.is_convolution
+        return is_known and type(self.field.potential) is not Gaussian
 
     def rough_image(self, rng_key: jax.Array) -> jax.Array:
         """The adjoint of the data at its best scale, with noise so that it is nowhere flat."""
@@ -85,6 +94,43 @@ class Conditional:
         self, rng_key: jax.Array, mixing: jax.Array, steps: jax.Array
     ) -> tuple[Solution, Array]:
         """A leapfrog path, and the power of its length as which its squared reach was growing."""
+        move = self._glide_whitened if self.operator.bound() is None else self._glide_bounded
+        moved, speed, is_stable = move(rng_key, mixing, steps)
+        gained = ((2 * (moved - self.image) - speed) * speed).sum(axis=PLANE)
+        growth = steps * jnp.mean(gained / ((moved - self.image) ** 2).sum(axis=PLANE))
+        return Solution(moved, is_stable, steps), growth
+
+    def _glide_whitened(self, rng_key: jax.Array, mixing: jax.Array, steps: jax.Array) -> tuple:
+        """A filter levels the data's strong frequencies, and a gain the prior's strong pixels.
+
+        In the other order, the rough gain would scatter every frequency into the strong ones.
+        """
+        stencil, weights = self.field.stencil(mixing), self.variance * self.precisions
+        level = _LEVEL * weights * stencil.diagonal.mean(PLANE, keepdims=True)
+        spectrum = jnp.maximum(self.spectrum, mirrored(self.spectrum))
+        gains, damping = stored(
+            lambda level: (
+                (level + weights * stencil.bound()) ** -0.5,
+                (1 + spectrum / level) ** -0.5,
+            ),
+            level,
+        )
+
+        def coloured(white: jax.Array) -> jax.Array:
+            return filtered(jnp.sqrt(self.variance) * gains * white, damping)
+
+        def whitened(force: jax.Array) -> jax.Array:
+            return gains * filtered(force, damping) / jnp.sqrt(self.variance)
+
+        def matrix(white: jax.Array) -> jax.Array:
+            parts = coloured(white)
+            return whitened(self.normal(parts) + weights * stencil(parts))
+
+        slope = whitened(weights * stencil(self.image) - self.pull)
+        place, speed, is_stable = whitened_glide(rng_key, matrix, slope, steps)
+        return self.image + coloured(place), coloured(speed), is_stable
+
+    def _glide_bounded(self, rng_key: jax.Array, mixing: jax.Array, steps: jax.Array) -> tuple:
         move_key, slack_key = split_key(rng_key)
         operator, bank, arrays = (
             self.operator,
@@ -106,9 +152,7 @@ class Conditional:
         likelihood = Likelihood(slope, bound, list(slack * jnp.sqrt(precision)))
         stencil = bank.precision(2 * mixing)
         moved, speed = glide(move_key, image, stencil, self.precisions, steps, likelihood)
-        gained = ((2 * (moved - image) - speed) * speed).sum(axis=PLANE)
-        growth = steps * jnp.mean(gained / ((moved - image) ** 2).sum(axis=PLANE))
-        return Solution(moved.swapaxes(*PLANE) if is_turned else moved, True, steps), growth
+        return *(one.swapaxes(*PLANE) if is_turned else one for one in (moved, speed)), True
 
     def solve(
         self, rng_key: jax.Array, mixing: jax.Array, tolerance: Array, limit: Array
@@ -143,8 +187,17 @@ class Conditional:
         power = self.variance * (1 + jnp.iscomplexobj(self.data))
         return perturb_and_solve(noise_key, self.image, self.residual(self.image), power, explain)
 
-    def descend(self, tolerance: Array, max_iterations: int) -> Descent:
-        """To the nearest mode, through the quadratics that the mixing variables' means give."""
+    def mean_mixing(self, responses: jax.Array) -> jax.Array:
+        # The offset rounds the corner of a potential such as √s, which would stall a descent.
+        squares = self.field.squares(responses) + _ROUNDING
+        slopes = jax.grad(lambda squares: self.field.potential.energy(squares).sum())(squares)
+        return slopes / len(squares)
+
+    def descend(self, spread: Array, tolerance: Array, max_iterations: int) -> Descent:
+        """To the nearest mode, through the quadratics that the mixing variables' means give.
+
+        `spread` is added to the field's squared responses, which smooths the energy.
+        """
         bank, source = self.field.bank, self.adjoint(self.residual(0 * self.image))
         precisions, gain = self.precisions, self.operator.gain
         diagonal = (self.spectrum.mean() if gain is None else gain) / self.variance
@@ -154,10 +207,8 @@ class Conditional:
         )
 
         def reweigh(image: jax.Array) -> jax.Array:
-            # The offset rounds the corner of a potential such as √s, which would stall the descent.
-            squares = self.field.squares(self.field.responses(image)) + _ROUNDING
-            slopes = jax.grad(lambda squares: self.field.potential.energy(squares).sum())(squares)
-            return 2 * jnp.repeat(slopes / bank.shape[0], bank.shape[1], axis=0)[:, None]
+            mixing = self.mean_mixing(self.field.responses(image) + spread)
+            return 2 * jnp.repeat(mixing, bank.shape[1], axis=0)[:, None]
 
         def gradient(image: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
             raw = (self.normal(image) - source) / self.variance

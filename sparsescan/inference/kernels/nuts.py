@@ -1,5 +1,6 @@
 """NUTS on a numpyro model, in coordinates that make its posterior roughly a unit Gaussian."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -62,16 +63,20 @@ class SteadyNUTS(NUTS):
     that leaves step sizes which are wrong by a factor of two.
     """
 
-    def __init__(self, *arguments: Any, target_accept_prob: float, **options: Any) -> None:
-        super().__init__(*arguments, adapt_step_size=False, adapt_mass_matrix=False, **options)
-        self._goal = target_accept_prob
+    def __init__(self, potential_fn: Callable, target_accept_prob: float, **options: Any) -> None:
+        fixed = {"adapt_step_size": False, "adapt_mass_matrix": False}
+        super().__init__(potential_fn=potential_fn, **fixed, **options)
+        self._potential, self._goal = potential_fn, target_accept_prob
 
     def init(self, rng_key: jax.Array, num_warmup: int, *arguments: Any, **options: Any) -> Any:
         self._tuning_steps = num_warmup
         return super().init(rng_key, 0, *arguments, **options)
 
+    def _transition(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        return super().sample(state, model_args, model_kwargs)
+
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
-        new = super().sample(state, model_args, model_kwargs)
+        new = self._transition(state, model_args, model_kwargs)
         gain = (state.i < self._tuning_steps) * (state.i + 1.0) ** -0.5
         step_size = state.adapt_state.step_size * jnp.exp(gain * (new.accept_prob - self._goal))
         return new._replace(adapt_state=new.adapt_state._replace(step_size=step_size))
@@ -125,13 +130,14 @@ class WhitenedNUTS(Sampler):
     max_tree_depth: int = 8
     step_size: float = 0.3
     target_accept_prob: float = 0.8
+    kernel_type: type[SteadyNUTS] = SteadyNUTS
 
     def kernel(self, data: Any) -> NUTS:
         def potential(position: Any) -> jax.Array:
             energy = potential_energy(data.density, (), {}, data.unwhiten(position))
             return energy - data.unwhiten.log_jacobian(position)
 
-        return SteadyNUTS(
+        return self.kernel_type(
             potential_fn=potential,
             step_size=self.step_size,
             max_tree_depth=self.max_tree_depth,

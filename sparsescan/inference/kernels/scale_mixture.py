@@ -61,7 +61,7 @@ class ScaleMixtureGibbs(Block):
 
     Args:
         model: The numpyro model.
-        tolerance: The relative residual of a solve. Cartesian and masked scans need none.
+        tolerance: The relative residual of a solve. Most scans and priors need none.
         max_iterations: Its limit. The state's `solve_failed` shows a solve that reached it.
     """
 
@@ -131,16 +131,17 @@ class ScaleMixtureGibbs(Block):
         z, adaptation, chance = state.z, state.adaptation, state.acceptance_rate
         sites = trace_sites(self._model, z, model_args, model_kwargs)
         name = only_site(sites, FilterField, observed=False)["name"]
+        terms = Conditional(sites)
         if len(z) > 1:
             moves = ScaleMoves(self._model, z, name, model_args, model_kwargs)
             learned = adaptation.anchor, adaptation.spectrum, adaptation.tunings
             scales, image, chance, tunings = moves.run(scale_key, *learned, gain)
             z = scales | {name: image}
             adaptation = adaptation._replace(tunings=tunings)
-            sites = trace_sites(self._model, z, model_args, model_kwargs)
-        terms = Conditional(sites)
+            terms = Conditional(trace_sites(self._model, z, model_args, model_kwargs))
+            terms.pull = moves.pull_at(terms.image)
         mixing = terms.field.draw_mixing(mixing_key, terms.image)
-        if terms.has_bound:
+        if terms.can_glide:
             # A random length avoids resonance.
             length = jnp.ceil(
                 adaptation.path * jax.random.uniform(length_key, minval=0.5, maxval=1.5)

@@ -31,7 +31,7 @@ from sparsescan.models import FilterField, Measurements
 _STRETCHES = 24
 
 
-class _Summary(NamedTuple):
+class Summary(NamedTuple):
     """What the density reads of the image that goes with some scales, and a `product` to keep."""
 
     product: Any
@@ -40,7 +40,7 @@ class _Summary(NamedTuple):
     log_jacobian: Array
 
 
-_Summarise = Callable[[Conditional], _Summary]
+_Summarise = Callable[[Conditional], Summary]
 
 
 class ScaleMoves:
@@ -63,6 +63,10 @@ class ScaleMoves:
             total(residual.real**2 + residual.imag**2),
         )
 
+    def pull_at(self, image: jax.Array) -> jax.Array:
+        """`Conditional.pull` nearby, through AᴴA, which on a trajectory is far cheaper than A."""
+        return self._pull - self._terms.normal(image - self._terms.image)
+
     def _values(self, point: jax.Array) -> Values:
         return constrain_fn(self._rest, self._args, self._given, self._unravel(point))
 
@@ -84,19 +88,17 @@ class ScaleMoves:
 
         carried = carrier(anchor, spectrum, terms.image, logs(terms))
 
-        def summarise(there: Conditional) -> _Summary:
+        def summarise(there: Conditional) -> Summary:
             image, log_jacobian = carried(logs(there))
             step = image - terms.image
             # AᴴA is symmetric, so its one product serves the misfit and its gradient.
             bent = jax.lax.stop_gradient(terms.normal(step))
             growth = total(2 * step * (bent - self._pull) - jax.lax.stop_gradient(step) * bent)
-            return _Summary(
-                image, terms.field.responses(image), self._misfit + growth, log_jacobian
-            )
+            return Summary(image, terms.field.responses(image), self._misfit + growth, log_jacobian)
 
         return summarise
 
-    def _stretched(self, point: jax.Array, still: _Summary) -> tuple[_Summarise, jax.Array]:
+    def _stretched(self, point: jax.Array, still: Summary) -> tuple[_Summarise, jax.Array]:
         """A part stretched with its width keeps its energy. Also gives what is stretched."""
         terms, image, widths = self._terms, still.product, self._terms_at(point).field.widths
         is_flat = int(terms.field.power[0, 0] == 0)
@@ -114,11 +116,11 @@ class ScaleMoves:
         gram, drifts = jax.lax.map(bend, jnp.arange(len(widths)))
         slopes = overlaps(self._pull) - drifts
 
-        def summarise(there: Conditional) -> _Summary:
+        def summarise(there: Conditional) -> Summary:
             factors = there.field.widths / widths
             growth = (factors - 1) @ (gram @ (factors - 1) - 2 * slopes)
             volume = (terms.field.power.size - is_flat) * members.sum(axis=1) @ jnp.log(factors)
-            return _Summary(factors, unchanged, still.misfit + growth, volume)
+            return Summary(factors, unchanged, still.misfit + growth, volume)
 
         return summarise, apart
 
@@ -131,7 +133,7 @@ class ScaleMoves:
         point, (image, misfit), chance, first = newton_move(
             keys[0], energy, self._start, first, gain
         )
-        still = _Summary(image, stored(self._terms.field.responses, image), misfit, 0.0)
+        still = Summary(image, stored(self._terms.field.responses, image), misfit, 0.0)
         energy = partial(self._energy, lambda _: still._replace(product=None))
         point, _, other_chance, second = newton_move(keys[1], energy, point, second, gain)
         summarise, apart = self._stretched(point, still)

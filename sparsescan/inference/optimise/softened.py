@@ -22,22 +22,26 @@ class Softened:
 
     In its logarithm, a weak variance has a long tail on one side and a wall on the other, which
     makes NUTS's steps short and its paths long. w is like the logarithm in the tail, and like the
-    variance at the wall. The other sites move by `drift` times the variance.
+    variance at the wall. The other sites move by `drift` times the variance, and then the
+    variance's logarithm by `lean` times them.
     """
 
     affine: Affine
     scales: Array
     drift: Values
+    lean: Values
     site: str = static()
 
     def __call__(self, position: Array) -> Values:
         sites = self.affine(position)
         variance = self.scales * jax.nn.softplus(sites[self.site])
         drifted = {name: sites[name] + slope * variance for name, slope in self.drift.items()}
-        return sites | drifted | {self.site: jnp.log(variance)}
+        sites |= drifted
+        shift = sum(slope * sites[name] for name, slope in self.lean.items())
+        return sites | {self.site: jnp.log(variance) + shift}
 
     def log_jacobian(self, position: Array) -> jax.Array:
-        """Up to a constant. The drift is a shear, and adds nothing."""
+        """Up to a constant. The drift and the lean are shears, and add nothing."""
         soft = self.affine(position)[self.site]
         return jnp.sum(jax.nn.log_sigmoid(soft) - jnp.log(jax.nn.softplus(soft)))
 
@@ -67,5 +71,5 @@ def softened_scalar(
     slopes = replace(mode, centre=drift).at_centre()
     del slopes[site]
     return Softened(
-        replace(mode, centre=centre, root=root), np.exp(log_variance) / ratio, slopes, site
+        replace(mode, centre=centre, root=root), np.exp(log_variance) / ratio, slopes, {}, site
     )
