@@ -27,23 +27,15 @@ PAGES = Path(__file__).parent.parent / "docs" / "benchmarks"
 warnings.simplefilter("ignore", ss.ReliabilityWarning)
 
 
-class MissingScanError(Exception):
-    """A part needs a file that was extracted from its source, and so cannot be downloaded."""
-
-
-def has_file(name: str) -> bool:
+def extra_file(name: str) -> Path | None:
+    """A scan that has no download, if it is under SPARSESCAN_DATA. It only adds rows to a table."""
     folder = os.environ.get("SPARSESCAN_DATA")
-    return bool(folder) and Path(folder, name).exists()
+    return Path(folder, name) if folder and Path(folder, name).exists() else None
 
 
-def data_path(name: str) -> Path:
-    """A file by its place under SPARSESCAN_DATA, downloaded if `ss.datasets` knows it."""
-    for known, entry in ss.datasets._PUBLISHED.items():
-        if entry.file == name:
-            return ss.datasets.fetch(known)
-    if not has_file(name):
-        raise MissingScanError(name)
-    return Path(os.environ["SPARSESCAN_DATA"], name)
+def extra_kspaces(**names: str) -> dict[str, np.ndarray]:
+    paths = {title: extra_file(f"mri/{name}.npz") for title, name in names.items()}
+    return {title: np.load(path)["kspace"] for title, path in paths.items() if path}
 
 
 def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -94,7 +86,8 @@ def _machine() -> str:
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     processor = names[0] if names else platform.processor()
     versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
-    return f"{os.cpu_count()} cores of {processor}; {versions}; {date.today()}."
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} core{'s' * (cores != 1)} of {processor}; {versions}; {date.today()}."
 
 
 def run_parts(*parts: Callable[[], None]) -> None:
@@ -103,20 +96,20 @@ def run_parts(*parts: Callable[[], None]) -> None:
     if unknown := set(sys.argv[1:]) - set(named):
         sys.exit(f"unknown part {unknown.pop()}; choose from {', '.join(named)}")
     for name in sys.argv[1:] or named:
-        try:
-            named[name]()
-        except MissingScanError as missing:
-            print(f"Skipped {name}: it needs {missing} under SPARSESCAN_DATA.", file=sys.stderr)
+        named[name]()
 
 
 _RF_DATASETS = {"liver": "mouse-liver", "beef": "beef"}
-_CURVILINEAR = "ultrasound/plus_bk_curvilinear_I.npy"
-RF_IMAGES = [*_RF_DATASETS, *["curvilinear"] * has_file(_CURVILINEAR)]
+_CURVILINEAR = extra_file("ultrasound/plus_bk_curvilinear_I.npy")
+RF_IMAGES = [*_RF_DATASETS, *["curvilinear"] * bool(_CURVILINEAR)]
 
 
 def rf_image(name: str) -> np.ndarray:
+    """One of `RF_IMAGES`, or "livers": the liver's four frames side by side."""
     if name == "curvilinear":
-        return np.load(data_path(_CURVILINEAR)).astype(float)
+        return np.load(_CURVILINEAR).astype(float)
+    if name == "livers":
+        return np.hstack(ss.datasets.load("mouse-liver", frame="all").data)
     return ss.datasets.load(_RF_DATASETS[name]).data.copy()
 
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from common import (
     brain,
-    data_path,
     fastest,
     in_new_process,
     projected,
@@ -30,21 +29,19 @@ from sparsescan.inference.kernels.conditional import Conditional
 from sparsescan.inference.optimise.laplace import energy_and_gradient
 from sparsescan.inference.optimise.penalised import PenalisedSystem, gram_of, solve_penalised
 from sparsescan.inference.runner import Runner, Stage
-from sparsescan.linalg.fourier import to_image, to_kspace
+from sparsescan.linalg.fourier import to_kspace
 
 SHORT = {"num_chains": 2, "num_warmup": 2, "num_samples": 4, "progress": False}
 SCANS = {
     "lorentzian-patches, 256², one coil": lambda seed: brain(seed),
-    "lorentzian-patches, 128², 16 coils": lambda seed: ss.read(
-        data_path("mri/brain_ax_gre_16coil_128.npz")
+    "lorentzian-patches, 128², 16 coils": lambda seed: ss.scans.simulate_head(
+        128, coils=16
     ).undersample(0.4, seed=seed),
     "roughness, 64² fMRI spiral": lambda seed: ss.scans.simulate_fmri(64, seed=seed),
-    "speckle, 256×128 masked": lambda seed: ss.RFSamples(
-        rf_crop("curvilinear", 256, 128)
-    ).undersample(0.2, seed=seed),
-    "speckle, 1032×256 projected": lambda seed: projected(
-        rf_crop("curvilinear", 1032, 256), 0.2, seed
+    "speckle, 256×128 masked": lambda seed: ss.RFSamples(rf_crop("liver", 256, 128)).undersample(
+        0.2, seed=seed
     ),
+    "speckle, 1032×256 projected": lambda seed: projected(rf_crop("livers", 1032, 256), 0.2, seed),
 }
 
 
@@ -100,11 +97,8 @@ def conjugate_gradients(engine) -> tuple[str, float, str, float]:
     image = np.random.default_rng(0).normal(size=engine.scan.image_shape) + 0j
     weights = np.full(2, 0.1 * float(system.spectrum.mean()))
     seconds = fastest(lambda: jax.block_until_ready(solve_penalised(system, weights, image, 0, 50)))
-    terms, *padded = system.gram.spectra.shape
-    floor = terms * (
-        fft_pair_seconds(np.ones((padded[0], image.shape[1]), complex), (0,))
-        + fft_pair_seconds(np.ones(padded, complex), (1,))
-    )
+    terms, shifts = system.gram.spectra.shape[:2]
+    floor = terms * shifts * fft_pair_seconds(image, (0, 1))
     return "CG iteration", seconds / 50, "2 padded FFTs a time segment", floor
 
 
@@ -149,15 +143,21 @@ def loops() -> None:
     publish("costs-loops", [in_new_process(one_loop, name)[0] for name in SCANS])
 
 
-def head_mosaic(times: int) -> ss.KSpace:
-    image = to_image(ss.read(data_path("mri/brain_sag_se_t1_1coil_256.mat")).data)
-    return ss.KSpace(to_kspace(np.tile(image, (1, times)))).undersample(0.43)
+def head(times: int) -> ss.KSpace:
+    """A simulated head, enlarged by repeating its pixels, with new noise."""
+    image = ss.scans.simulate_head(noise=0).direct_image()
+    image = np.kron(image, np.ones((int(times**0.5),) * 2))
+    noise = np.random.default_rng(0).normal(0, 0.015, (2, *image.shape))
+    return ss.KSpace(to_kspace(image) + noise[0] + 1j * noise[1]).undersample(0.43)
 
 
 def bart_seconds(scan: ss.KSpace) -> float:
     with tempfile.TemporaryDirectory() as folder:
         ss.export(scan.data, Path(folder, "kspace.cfl"))
-        run_bart(folder, "ones", 2, *scan.image_shape, "maps")
+        if scan.num_coils > 1:
+            run_bart(folder, "ecalib", "-m1", "-r20", "kspace", "maps")
+        else:
+            run_bart(folder, "ones", 2, *scan.image_shape, "maps")
         arguments = ("pics", "-S", "-d0", "-i100", "-R", "T:3:0:0.01", "kspace", "maps", "image")
         return timed(run_bart, folder, *arguments)[1]
 
@@ -168,15 +168,21 @@ def l1_seconds(scan: ss.RFSamples) -> float:
 
 
 GROWING = {
-    "lorentzian-patches, 2 chains of 2 + 4 steps": (head_mosaic, SHORT, "bart pics", bart_seconds),
+    "lorentzian-patches, 2 chains of 2 + 4 steps": (head, SHORT, "bart pics", bart_seconds),
+    "the same, with coils": (
+        lambda times: ss.scans.simulate_head(128, coils=2 + 3 * times).undersample(0.4),
+        SHORT,
+        "bart pics",
+        bart_seconds,
+    ),
     "speckle MAP, masked": (
-        lambda times: ss.RFSamples(rf_crop("beef", 200 * times, 160)).undersample(0.2),
+        lambda times: ss.RFSamples(rf_crop("beef", 2048 * times // 10, 241)).undersample(0.2),
         {"method": "map"},
         "300 steps of ℓ1",
         l1_seconds,
     ),
     "speckle MAP, projected": (
-        lambda times: projected(np.tile(rf_crop("curvilinear", 1032, 256), times), 0.2),
+        lambda times: projected(np.tile(rf_crop("livers", 1032, 256), times), 0.2),
         {"method": "map"},
         "100 steps of M-SBL",
         lambda scan: timed(plain_msbl, scan, 100)[1],
@@ -188,7 +194,8 @@ def grown_fit(name: str, times: int) -> dict:
     make, options, peer, peer_seconds = GROWING[name]
     scan = make(times)
     seconds = timed(ss.fit, scan, **options)[1]
-    row = {"fit": name, "size": "{}×{}".format(*scan.image_shape), "seconds": seconds}
+    size = scan.data.shape if isinstance(scan, ss.KSpace) else scan.image_shape
+    row = {"fit": name, "size": "×".join(map(str, size)), "seconds": seconds}
     return row | {"peer": peer, "time / the peer's": seconds / peer_seconds(scan)}
 
 

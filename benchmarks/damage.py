@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
-import scipy.io
-from common import RF_IMAGES, data_path, rf_image
+from common import RF_IMAGES, extra_file, extra_kspaces, rf_image
 
 import sparsescan as ss
 from sparsescan.linalg.fourier import complex_noise, offsets, to_image
@@ -22,23 +22,18 @@ def middle(kspace: np.ndarray, size: int) -> np.ndarray:
 
 @cache
 def real_kspaces() -> dict[str, np.ndarray]:
-    def stored(name: str) -> np.ndarray:
-        return np.load(data_path(f"mri/{name}.npz"))["kspace"]
-
-    echoes = stored("phantom_gre_3echo_1coil_256")
-    files = ("twix_ve11_phantom_gre_2coil.dat", "twix_ve11_phantom_epi_2coil.dat")
-    found = {
-        "brain": scipy.io.loadmat(data_path("mri/brain_sag_se_t1_1coil_256.mat"))["data"],
-        "tubes": stored("phantom_tubes_gre_3T_1coil_256"),
-        "grid": stored("phantom_grid_gre_7T_1coil_256"),
-        **{f"echo {number}": echo for number, echo in enumerate(echoes)},
-        "16 coils": stored("brain_ax_gre_16coil_128"),
-        "2 coils": stored("brain_ax_gre_2coil_128"),
-    }
+    found = {"brain": ss.datasets.load("brain").data} | extra_kspaces(
+        tubes="phantom_tubes_gre_3T_1coil_256", grid="phantom_grid_gre_7T_1coil_256"
+    )
+    for echoes in extra_kspaces(echoes="phantom_gre_3echo_1coil_256").values():
+        found |= {f"echo {number}": echo for number, echo in enumerate(echoes)}
+    found |= extra_kspaces(**{f"{n} coils": f"brain_ax_gre_{n}coil_128" for n in (16, 2)})
     found |= {f"{name}, 64": middle(kspace, 64) for name, kspace in found.items()}
-    for name in (*files, "ismrmrd_cartesian_sim_mrireco.h5"):
-        found[name] = ss.read(data_path(f"formats/{name}")).data
-    return found | {"1 of 16 coils": found["16 coils"][3]}
+    found["twix phantom"] = ss.datasets.load("twix-phantom").data
+    for name in ("twix_ve11_phantom_epi_2coil.dat", "ismrmrd_cartesian_sim_mrireco.h5"):
+        if path := extra_file(f"formats/{name}"):
+            found[name] = ss.read(path).data
+    return found | ({"1 of 16 coils": found["16 coils"][3]} if "16 coils" in found else {})
 
 
 def cartesian_mask(shape: tuple[int, ...], seed: int) -> np.ndarray:
@@ -77,10 +72,10 @@ def sampled(images: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> S
 
 
 @cache
-def real_radial() -> Scan:
+def real_radial(file: Path) -> Scan:
     import twixtools
 
-    raw = twixtools.read_twix(str(data_path("mri/radial_4coil.dat")), verbose=False)[-1]["mdb"]
+    raw = twixtools.read_twix(str(file), verbose=False)[-1]["mdb"]
     data = np.stack([line.data for line in raw if line.is_image_scan()], axis=1)
     angles = np.arange(256) * np.pi / 256
     path = np.stack([np.sin(angles), np.cos(angles)], -1)[:, None] * offsets(256)[:, None] / 256
@@ -97,28 +92,29 @@ def clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
     for name, kspace in kspaces.items():
         scan = ss.KSpace(kspace, cartesian_mask(kspace.shape[-2:], seed))
         yield FAMILIES[kspace.ndim - 2], name, scan
-    yield "many coils", "8 coils", ss.read(data_path("mri/brain_8coil_poisson_R8_230x180.npy"))
+    yield "many coils", "8 coils", ss.datasets.load("brain-8-coils")
 
-    spokes = real_radial()
-    kept = np.sort(rng.choice(256, (32, 64, 256)[seed % 3], replace=False))
-    head = to_image(kspaces["head 64, 1 coils"])[None]
-    paths = {
-        "real radial": replace(
+    kept, paths = np.sort(rng.choice(256, (32, 64, 256)[seed % 3], replace=False)), {}
+    if file := extra_file("mri/radial_4coil.dat"):
+        spokes = real_radial(file)
+        paths["real radial"] = replace(
             spokes, data=spokes.data[:, kept], trajectory=spokes.trajectory[kept], mask=None
-        ),
-        "JEMRIS spiral": ss.read(data_path("formats/ismrmrd_spiral_sim_jemris.h5")),
-        "radial brain": radial(to_image(kspaces["16 coils"][seed % 4 :: 4]), 34, rng),
-        "radial grid": radial(to_image(kspaces["grid, 64"])[None], 48, rng),
-        "spiral head": sampled(head, ss.scans.spiral_trajectory(64, shots=8), rng),
-        "fMRI": ss.scans.simulate_fmri(48, shots=(1, 4, 8)[seed % 3], seed=seed),
-    }
+        )
+    if file := extra_file("formats/ismrmrd_spiral_sim_jemris.h5"):
+        paths["JEMRIS spiral"] = ss.read(file)
+    if "16 coils" in kspaces:
+        paths["radial brain"] = radial(to_image(kspaces["16 coils"][seed % 4 :: 4]), 34, rng)
+    if "grid" in kspaces:
+        paths["radial grid"] = radial(to_image(kspaces["grid, 64"])[None], 48, rng)
+    head = to_image(kspaces["head 64, 1 coils"])[None]
+    paths["spiral head"] = sampled(head, ss.scans.spiral_trajectory(64, shots=8), rng)
+    paths["fMRI"] = ss.scans.simulate_fmri(48, shots=(1, 4, 8)[seed % 3], seed=seed)
     for name, path in paths.items():
         yield "non-Cartesian", name, path
 
     frames = {name: rf_image(name) for name in RF_IMAGES}
-    frames["carotid"] = np.load(data_path("ultrasound/clarius_carotid_remodulated.npy")).astype(
-        float
-    )
+    if file := extra_file("ultrasound/clarius_carotid_remodulated.npy"):
+        frames["carotid"] = np.load(file).astype(float)
     frames["vessel"] = ss.scans.simulate_vessel(seed=seed).data
     for name, frame in frames.items():
         for depth, lines in ((32, 32), (64, 48), (192, 64), (256, 128), (1032, 256)):
@@ -137,8 +133,9 @@ def small_clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
     """(model, name, scan), in so few shapes that all the seeds share their compiled code."""
     rng = np.random.default_rng(seed)
     names = ("brain", "tubes", "grid", f"echo {seed % 3}", "2 coils", "16 coils")
-    kspaces = {name: real_kspaces()[f"{name}, 64"] for name in names}
-    kspaces["4 of 16 coils"] = kspaces.pop("16 coils")[seed % 4 :: 4]
+    kspaces = {name: real_kspaces()[f"{name}, 64"] for name in names if name in real_kspaces()}
+    if "16 coils" in kspaces:
+        kspaces["4 of 16 coils"] = kspaces.pop("16 coils")[seed % 4 :: 4]
     for coils in (1, 4):
         kspaces[f"head, {coils} coils"] = ss.scans.simulate_head(64, coils=coils, seed=seed).data
     for name, kspace in kspaces.items():
@@ -150,6 +147,13 @@ def small_clean_scans(seed: int) -> Iterator[tuple[str, str, Scan]]:
     rf, matrix = frame[top:, left:][:128, :48], ss.scans.projection_matrix(128, 0.4, seed=seed)
     yield "speckle", name, ss.RFSamples(rf[:64]).undersample(0.4, seed=seed)
     yield "sbl", name, ss.RFProjections(matrix @ rf, matrix)
+    yield "bg-mrf", name, ss.RFSamples(rf[:32, :32]).undersample(0.3, seed=seed)
+    vessel = ss.scans.simulate_vessel(32, 32, seed=seed)
+    yield "bg-mrf", "vessel", vessel.undersample(0.3, seed=seed)
+    yield "roughness", "fMRI", ss.scans.simulate_fmri(32, shots=4, seed=seed)
+    for name, model in (("brain", "roughness"), ("head, 4 coils", "lorentzian-patches")):
+        images = to_image(middle(kspaces[name], 48)).reshape(-1, 48, 48)
+        yield model, f"radial {name}", replace(radial(images, 36, rng), sensitivities=None)
 
 
 # Each kind of damage changes a scan's samples, seen as (channel, line, sample), in place. It may

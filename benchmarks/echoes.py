@@ -52,7 +52,7 @@ def plain_msbl(scan: ss.RFProjections, steps: int) -> None:
 
 def iteration() -> None:
     """T-MSBL beside plain M-SBL, at 1032×256 and 40%."""
-    scan, steps = projected(rf_crop("curvilinear", 1032, 256), 0.4), 20
+    scan, steps = projected(rf_crop("livers", 1032, 256), 0.4), 20
     data, matrix = scan.data / scan.rms, scan.matrix
 
     def ours() -> None:
@@ -84,23 +84,23 @@ def timed_fits(name: str, cases: list[tuple[ss.scans.Scan, str, dict]]) -> None:
 
 def modes() -> None:
     scans = [
-        projected(rf_crop("curvilinear", 1032, 256), 0.4),
-        ss.RFSamples(rf_crop("curvilinear", 256, 128)).undersample(0.4),
+        projected(rf_crop("livers", 1032, 256), 0.4),
+        ss.RFSamples(rf_crop("liver", 256, 128)).undersample(0.4),
         ss.RFSamples(rf_crop("beef", 2048, 241)).undersample(0.4),
     ]
     timed_fits("speckle-modes", [(scan, "speckle", {"method": "map"}) for scan in scans])
 
 
 def posteriors() -> None:
-    large, small = rf_crop("curvilinear", 1032, 256), rf_crop("curvilinear", 256, 64)
+    large, small = rf_crop("livers", 1032, 256), rf_crop("liver", 256, 64)
     scans = [projected(small, 0.4), projected(large, 0.1)]
     cases = [(scan, model, {}) for scan in scans for model in ("sbl", "speckle")]
-    masked = ss.RFSamples(rf_crop("curvilinear", 256, 128)).undersample(0.4)
+    masked = ss.RFSamples(rf_crop("liver", 256, 128)).undersample(0.4)
     timed_fits("echoes-posteriors", [(masked, "speckle", {}), *cases])
 
 
 def large_posteriors() -> None:
-    scan = projected(rf_crop("curvilinear", 1032, 256), 0.4)
+    scan = projected(rf_crop("livers", 1032, 256), 0.4)
     timed_fits("echoes-large", [(scan, "speckle", {}), (scan, "sbl", {})])
 
 

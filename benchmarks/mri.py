@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import brain, data_path, fastest, in_new_process, publish, run_parts, timed
+from common import brain, extra_kspaces, fastest, in_new_process, publish, run_parts, timed
 
 import sparsescan as ss
 
@@ -62,6 +62,15 @@ def default_posterior(scan: ss.KSpace) -> dict:
     }
 
 
+def default_modes(scan: ss.KSpace) -> list[dict]:
+    rows = []
+    for state in ("compiling included", "compiled"):
+        fit, seconds = timed(ss.fit, scan, method="map")
+        row = {"NRMSE": fit.error(), "seconds": seconds, "passes diagnose": fit.diagnose().ok}
+        rows.append({"method": f"lorentzian-patches MAP, {state}"} | row)
+    return rows
+
+
 def beside_bart(scan: ss.KSpace) -> tuple[list[dict], float]:
     """Rows for BART and the default posterior, and the seconds of BART's quickest run."""
     least, seconds = bart_sweep(scan)
@@ -100,15 +109,25 @@ def quality() -> None:
     publish("mri", rows)
 
 
+def modes() -> None:
+    scan = brain()
+    sweep, rows = sum(bart_sweep(scan)[1]), in_new_process(default_modes, scan)[0]
+    publish("mri-modes", [row | {"time / BART's sweep": row["seconds"] / sweep} for row in rows])
+
+
 def coils() -> None:
-    scan = ss.read(data_path("mri/brain_ax_gre_16coil_128.npz"))
-    rows = ss.scans.variable_density_rows(128, 1 / 3, centre=10)
-    publish("mri-coils", beside_bart(ss.KSpace(scan.data, rows, truth=scan.direct_image()))[0])
+    kspaces = {"phantom": ss.datasets.load("twix-phantom").data}
+    rows = []
+    for title, kspace in (kspaces | extra_kspaces(brain="brain_ax_gre_16coil_128")).items():
+        kept = ss.scans.variable_density_rows(kspace.shape[1], 1 / 3, centre=10)
+        scan = ss.KSpace(kspace, kept, truth=ss.KSpace(kspace).direct_image())
+        rows += [{"scan": f"{title}, {len(kspace)} coils"} | row for row in beside_bart(scan)[0]]
+    publish("mri-coils", rows)
 
 
 def kernels() -> None:
     """Effective image draws a second, warm-up included, once compiled."""
-    full = ss.read(data_path("mri/brain_sag_se_t1_1coil_256.mat"))
+    full = ss.datasets.load("brain")
     scan, rows = ss.KSpace(full.data[96:160, 96:160]).undersample(0.43), []
     for kernel in ("gibbs", "nuts"):
         options = {"kernel": kernel, "num_chains": 2, "progress": False}
@@ -132,8 +151,8 @@ def priors() -> None:
     names = ["lorentzian-patches", "lorentzian", "total-variation", "wavelet"]
     short = {"num_chains": 1, "num_warmup": 40, "num_samples": 50, "progress": False}
     scans, rows = {"brain": brain()}, []
-    for name in ("tubes_gre_3T", "grid_gre_7T", "gre_3echo"):
-        kspace = np.load(data_path(f"mri/phantom_{name}_1coil_256.npz"))["kspace"]
+    files = {n: f"phantom_{n}_1coil_256" for n in ("tubes_gre_3T", "grid_gre_7T", "gre_3echo")}
+    for name, kspace in extra_kspaces(**files).items():
         scans[name] = ss.KSpace(kspace.reshape(-1, 256, 256)[0]).undersample(0.43)
     for title, scan in scans.items():
         table = ss.compare(scan, names, **short)
@@ -146,4 +165,4 @@ def priors() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(quality, coils, kernels, priors)
+    run_parts(quality, modes, coils, kernels, priors)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
-from common import data_path, fastest, has_file, in_new_process, publish, run_parts, timed
+from common import extra_file, fastest, in_new_process, publish, run_parts, timed
 from matplotlib.figure import Figure
 
 import sparsescan as ss
@@ -26,7 +26,7 @@ WIDTHS = {"real": 1.35, "imag": 1.5}
 
 def real_head():
     """The measured field map and magnitude at half their size. R2* was not measured."""
-    stored = np.load(data_path(FIELD_MAP))
+    stored = np.load(extra_file(FIELD_MAP))
     magnitude, field = (
         stored[name].reshape(SIZE, 2, SIZE, 2).mean(axis=(1, 3), dtype=float)
         for name in ("magnitude", "fieldmap_hz")
@@ -75,7 +75,7 @@ def dense_widths(stacked, factor, pixels):
 def accuracy():
     rows, figure = [], Figure(figsize=(13, 5), layout="constrained")
     scans = {"simulated": ss.scans.simulate_fmri(SIZE)}
-    if has_file(FIELD_MAP):
+    if extra_file(FIELD_MAP):
         scans["real field map"] = real_head()
     grid = figure.subplots(len(scans), 5, squeeze=False)
     for axes, (name, scan) in zip(grid, scans.items(), strict=True):

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import data_path, in_new_process, publish, run_parts
+from common import extra_kspaces, in_new_process, publish, run_parts
 from mri import PENALTIES, run_bart
 
 import sparsescan as ss
@@ -47,13 +47,19 @@ def row_of(method: str, fit: ss.Fit) -> dict:
 
 
 def echoes() -> None:
-    kspace = np.load(data_path("mri/phantom_gre_3echo_1coil_256.npz"))["kspace"]
-    series = ss.Series(map(ss.KSpace, kspace)).undersample(0.43)
-    rows = [
-        {"method": "BART frame by frame, best of 8", "NRMSE": min(bart_errors(series, PENALTIES))},
-        {"method": "BART jointly, best of 9", "NRMSE": min(bart_errors(series, JOINT))},
-        row_of("lorentzian-patches jointly", ss.fit(series, progress=False)),
-    ]
+    kspaces = {"simulated head": ss.scans.simulate_dynamic_head(128, 4).data}
+    rows = []
+    for title, kspace in (kspaces | extra_kspaces(echoes="phantom_gre_3echo_1coil_256")).items():
+        series = ss.Series(map(ss.KSpace, kspace)).undersample(0.43)
+        found = [
+            {
+                "method": f"BART {way}, best of {len(tried)}",
+                "NRMSE": min(bart_errors(series, tried)),
+            }
+            for way, tried in (("frame by frame", PENALTIES), ("jointly", JOINT))
+        ]
+        found.append(row_of("lorentzian-patches jointly", ss.fit(series, progress=False)))
+        rows += [{"series": title} | row for row in found]
     publish("series-echoes", rows)
 
 
@@ -78,7 +84,7 @@ def lesion() -> None:
 
 
 def speckle() -> None:
-    liver = ss.read(data_path("ultrasound/itk_MouseLiverRF.mha"), frame="all")
+    liver = ss.datasets.load("mouse-liver", frame="all")
     cases = {
         "liver": ss.Series(ss.RFSamples(frame.data[600:856]) for frame in liver),
         "simulated, correlation 0.9": ss.scans.simulate_vessel_series(256, 128, 4),
