@@ -21,6 +21,9 @@ _USUAL = np.log(0.05)
 # In noise standard deviations. Most of a series is still, and would take the widths of its changes
 # far below this. A small lesion's change would then be smeared away, and the chains would crawl.
 _LEAST_CHANGE = 0.4
+# The coarser level counts each orthonormal coefficient four times, and the diagonal details of real
+# scans are the smallest by far. With equal weights, the intervals would not fall with frequency.
+_SUBBANDS = np.outer([1, 1 / 4], [1, 1, 3]).ravel()
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ class Wavelet(_EdgePrior):
     name = "wavelet"
 
     def _field(self) -> tuple[Any, potentials.Potential]:
-        return filters.haar(2), potentials.Laplace()
+        return filters.haar(2) * _SUBBANDS[:, None, None, None], potentials.Laplace()
 
 
 def _nested(array: np.ndarray) -> Any:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import sparsescan as ss
 from sparsescan.linalg.fourier import to_image, to_kspace
-from sparsescan.scans.calibration.noise import estimate_noise_profile
+from sparsescan.scans.calibration.noise import _mean_under_roll_off, estimate_noise_profile
 
 SHAPES = [(6, 6), (5, 7), (8, 3)]
 
@@ -121,6 +121,32 @@ def test_the_roll_off_of_the_noise_is_found_along_the_readout(transposed):
 def test_signal_is_not_taken_for_a_roll_off(coils, noise, share):
     scan = ss.scans.simulate_head(64, coils=coils, noise=noise).undersample(share)
     assert (estimate_noise_profile(scan.data, scan.plane_mask) == 1).all()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("share", [0.3, 0.5])
+def test_one_coils_noise_is_its_mean_under_a_roll_off(transposed, share):
+    """The quietest patches hold a third of the mean."""
+    clean = ss.scans.simulate_head(256, noise=0).data
+    noise = complex_normal(np.random.default_rng(0), clean.shape) * np.sqrt(rolled_off(256))
+    mask = np.tile(ss.scans.variable_density_rows(256, share)[:, None], 256)
+    data = clean + 0.04 * to_kspace(noise)
+    scan = ss.KSpace(data.T, mask.T) if transposed else ss.KSpace(data, mask)
+    assert np.sqrt(scan.noise_variance) == pytest.approx(0.04, rel=0.1)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-3, 3e-3, 0.02, 0.1])
+@pytest.mark.parametrize("share", [0.3, 1])
+def test_one_coils_signal_is_not_taken_for_a_roll_off(noise, share):
+    scan = ss.scans.simulate_head(128, noise=noise).undersample(share)
+    assert _mean_under_roll_off(scan.data[None], scan.plane_mask) == 0
+
+
+@pytest.mark.parametrize("name", ["tubes_gre_3T", "grid_gre_7T"])
+def test_a_real_scans_noise_is_that_of_its_empty_rows(data_folder, name):
+    full = ss.KSpace(np.load(data_folder / f"mri/phantom_{name}_1coil_256.npz")["kspace"])
+    variance = np.mean(np.abs(full.direct_image()[225:250]) ** 2) / 2
+    assert np.sqrt(full.undersample(0.43).noise_variance / variance) == pytest.approx(1, rel=0.1)
 
 
 def test_a_noise_profile_gives_the_dense_gaussian_likelihood_and_its_draws():

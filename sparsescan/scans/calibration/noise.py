@@ -15,6 +15,8 @@ _SMALLEST_RELATIVE_SD = 1e-3
 # Signal grows fourfold or more at half the frequency, so below this it is a quarter at most.
 _STEEPEST_NOISE = 1.75
 _SAMPLES_IN_PROFILE_WINDOW = 300
+# A filter's edge takes about an eighth of the readout, so four of these bands follow it.
+_BANDS = 32
 # A shallower dip is left alone, since signal or chance could have made it.
 _CLEAR_ROLL_OFF, _DEEPEST_ROLL_OFF = 0.5, 0.05
 
@@ -25,8 +27,11 @@ def estimate_noise_covariance(kspace: np.ndarray, mask: np.ndarray) -> np.ndarra
     Signal can only add to a noise estimate, so the quieter of two places is taken: the emptiest
     patches of the low-resolution image, and the edge of k-space.
     """
-    candidates = [_outer_kspace(kspace, mask), _quiet_patches(kspace, mask)]
-    return quietest_covariance([one for one in candidates if one is not None], kspace[:, mask])
+    candidates = [_outer_kspace(kspace, mask)]
+    if (quiet := _quiet_patches(kspace, mask)) is not None:
+        mean = _mean_under_roll_off(kspace, mask)
+        candidates.append(quiet * (mean / _power(quiet) if mean > _power(quiet) > 0 else 1))
+    return quietest_covariance(candidates, kspace[:, mask])
 
 
 def quietest_covariance(candidates: list[np.ndarray], samples: np.ndarray) -> np.ndarray:
@@ -113,12 +118,10 @@ def _quiet_patches(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
         window = low_resolution_window(mask)
     except InputError:  # no centre block; the models that need one say so themselves
         return None
-    weights = window**2
-    # The window correlates neighbours: these many pixels along each axis hold one free value.
-    spans = [len(w) * (w**2).sum() / w.sum() ** 2 for w in (weights.sum(1), weights.sum(0))]
+    spans = _spans(window)
     if mask.size / np.prod(spans) < _FEWEST_PATCHES * _SAMPLES_IN_PATCH:
         return None
-    images = to_image(kspace * window) / np.sqrt(weights.mean())
+    images = to_image(kspace * window) / np.sqrt(np.mean(window**2))
     side = np.sqrt(_SAMPLES_IN_PATCH * np.prod(spans))
     height = np.clip(side, 2 * spans[0], side**2 / (2 * spans[1]))
     patch = (round(height), round(side**2 / height))
@@ -127,6 +130,51 @@ def _quiet_patches(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
     # the scanner's filter rolls off at the ends of the readout.
     quiet = power <= 2 * abs(np.quantile(power, 0.1))
     return sample_covariance(images[:, quiet], quiet.sum() / np.prod(spans))
+
+
+def _spans(window: np.ndarray) -> list[float]:
+    """A window correlates neighbours: these many pixels along each axis hold one free value."""
+    weights = window**2
+    return [len(w) * (w**2).sum() / w.sum() ** 2 for w in (weights.sum(1), weights.sum(0))]
+
+
+def _mean_under_roll_off(kspace: np.ndarray, mask: np.ndarray) -> float:
+    """The variance averaged along the readout if it clearly falls at both ends, and otherwise 0.
+
+    The quietest patches are then those ends, at a fraction of the mean.
+    """
+    if (mask != mask[:, :1]).any():
+        return 0.0 if (mask != mask[:1]).any() else _mean_under_roll_off(kspace.mT, mask.T)
+    width = max(3, mask.shape[1] // _BANDS) | 1
+    empty, outer = _bounds_along_readout(kspace, mask, width)
+    bounds, is_side = np.minimum(empty, outer), np.abs(offsets(len(outer))) > len(outer) / 4
+    # Where the two agree, the power is white and fills its column, as only noise does.
+    is_noise = is_side & (np.maximum(empty, outer) < _STEEPEST_NOISE * bounds)
+    is_noise = scipy.ndimage.binary_opening(is_noise, np.ones(width))  # not where they only cross
+    levelled = bounds.clip(max=min(np.median(bounds[~is_side]), (bounds * is_noise).max()))
+    has_risen = is_noise & (_CLEAR_ROLL_OFF * levelled > max(bounds[0], bounds[-1]))
+    is_clear = all(half.sum() >= width for half in np.array_split(has_risen, 2))
+    return float(levelled.mean()) * is_clear
+
+
+def _bounds_along_readout(
+    kspace: np.ndarray, mask: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For bands of `width` columns: the variance in their emptiest places, and on outer lines."""
+
+    def power(weights: np.ndarray) -> np.ndarray:
+        return np.mean(np.abs(to_image(kspace * weights)) ** 2, 0) / (2 * np.mean(weights**2))
+
+    def banded(values: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.uniform_filter1d(values, width, mode="wrap")
+
+    distance = np.abs(offsets(len(mask))) * (mask[:, 0] & kspace.any(axis=(0, 2)))
+    outer = power(1.0 * (distance >= distance.max() / 2)[:, None] * mask).mean(axis=0)
+    window = low_resolution_window(mask)
+    low, height = power(window), int(np.ceil(_SAMPLES_IN_PATCH * _spans(window)[0] / width))
+    patches = banded(scipy.ndimage.uniform_filter1d(low, height, axis=0, mode="wrap"))
+    quiet = patches <= 2 * np.abs(patches.min(axis=0))
+    return banded((low * quiet).sum(axis=0)) / banded(quiet.sum(axis=0, dtype=float)), banded(outer)
 
 
 def checked_covariance(given: np.ndarray, coils: int) -> np.ndarray:
