@@ -225,6 +225,15 @@ def test_shifts_along_the_lines_are_motion_and_a_shift_of_the_whole_image_is_not
     assert faults(ss.KSpace(moved, ROWS)) == {}
 
 
+@pytest.mark.parametrize("coils", [1, 4])
+def test_one_move_just_past_the_centre_is_motion(coils):
+    ky = offsets(128)[:, None]
+    still = ss.scans.simulate_head(128, coils=coils, noise=NOISE).data
+    rows = ss.scans.variable_density_rows(128, 0.43, centre=16)
+    assert faults(ss.KSpace(still, rows)) == {}
+    assert "motion" in faults(ss.KSpace(still * np.exp(2j * np.pi * 0.04 * ky * (ky > 2)), rows))
+
+
 def test_a_wrong_centre_comes_with_its_shift():
     corner = ss.KSpace(np.fft.ifftshift(head()), np.fft.ifftshift(ROWS))
     assert "np.fft.fftshift(data, axes=(-2, -1))" in faults(corner)["centre"]

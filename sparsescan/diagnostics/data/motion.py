@@ -17,9 +17,6 @@ _VIRTUAL_COILS = 2
 _ROUNDS, _SWEEPS = 3, 6
 _SHIFTS, _FURTHEST_SHIFT = 33, 1 / 16  # of the field of view
 _FLOOR = 0.03  # of the edges' mean power, so that no place is taken as certainly empty
-# In nats a sample: what clean real scans gain, and what chance adds over their distinct columns.
-_CLEAN_GAIN, _CHANCE_GAIN = 0.04, 0.4
-_FREER = 2.6  # shifts let chance gain more
 
 _FEWEST_SHOTS = 4
 _SMALLEST_SCATTER = 0.1  # radians; less puts under 1% of the energy into streaks
@@ -28,34 +25,54 @@ _SMALLEST_SCATTER = 0.1  # radians; less puts under 1% of the energy into streak
 def motion_on_grid(readouts: Readouts) -> Iterator[Finding]:
     """Autofocus: would a phase for each line make the image's edges much sparser?
 
-    If not, a shift along each line is tried with it.
+    If not, a shift along each line is tried with it. Gaps between the lines let chance gain much,
+    so the block that has none is judged too.
     """
-    lines, samples = _central_block(readouts)
+    wide, unbroken = (_central_block(readouts, step) for step in (_WIDEST_STEP, 1))
+    found = _autofocus(readouts, *wide)
+    if found is None and not np.array_equal(wide[0], unbroken[0]):
+        found = _autofocus(readouts, *unbroken)
+    if found is not None:
+        yield found
+
+
+def _autofocus(readouts: Readouts, lines: np.ndarray, samples: np.ndarray) -> Finding | None:
     if len(lines) < _FEWEST_LINES:
-        return
+        return None
     ky, kx = offsets(len(readouts.measured))[lines], offsets(readouts.measured.shape[1])[samples]
     block = readouts.values[:, lines][:, :, samples]
     flat = block.reshape(len(block), -1)
     strongest = np.linalg.eigh(flat @ flat.conj().T)[1][:, -_VIRTUAL_COILS:]
     edges = np.tensordot(strongest.conj().T, block, 1) * (kx + 1j * ky[:, None])
     if not edges.any(axis=(0, 2)).all():
-        return
+        return None
     columns = scipy.fft.ifft(edges).swapaxes(1, 2)
     columns /= np.sqrt(np.mean(np.abs(columns) ** 2))
     cost = _focus(columns, ky, None)[2]
-    chance = _CLEAN_GAIN + _CHANCE_GAIN / _distinct_columns(columns)
     reach = _FURTHEST_SHIFT * readouts.measured.shape[1]
-    for shifts, limit in (([0.0], chance), (np.linspace(-reach, reach, _SHIFTS), _FREER * chance)):
+    tried = np.zeros(1), np.linspace(-reach, reach, _SHIFTS)
+    for shifts, limit in zip(tried, _limits(columns, ky), strict=True):
         ramps = np.exp(2j * np.pi * np.outer(shifts, kx) / readouts.measured.shape[1])
         turns, chosen, focused = _focus(columns, ky, ramps)
         if cost - focused > limit:
             moves = np.std(np.take(shifts, chosen))
             extra = f", with shifts of about {moves:.1f} pixels along the line" * bool(moves)
-            yield _finding(readouts, lines, _without_shift(turns, ky), "ghosts and blur", extra)
-            return
+            return _finding(readouts, lines, _without_shift(turns, ky), "ghosts and blur", extra)
+    return None
 
 
-def _central_block(readouts: Readouts) -> tuple[np.ndarray, np.ndarray]:
+def _limits(columns: np.ndarray, ky: np.ndarray) -> tuple[float, float]:
+    """The gains that count as a fault, in nats a sample: by phases alone, and with shifts.
+
+    The first term is real scans' own phase errors, and the others are chance. They were set so that
+    the clean scans of the benchmarks, and small simulated heads, stay a fifth below both.
+    """
+    missing = 1 - len(ky) / (np.ptp(ky) + 1)
+    by_phases = 0.025 + (0.15 + 1.3 * missing) / _distinct_columns(columns)
+    return by_phases, by_phases * (1 + 3 * missing) + 130 / columns[0].size
+
+
+def _central_block(readouts: Readouts, widest_step: int) -> tuple[np.ndarray, np.ndarray]:
     """Lines near the centre, and the central samples that all of them have."""
     measured = readouts.measured & readouts.live.any(axis=1, keepdims=True)
     ky, kx = map(offsets, measured.shape)
@@ -67,7 +84,7 @@ def _central_block(readouts: Readouts) -> tuple[np.ndarray, np.ndarray]:
         lines = np.flatnonzero(measured[:, needed].all(axis=1))
         if not lines.size or len(needed) < 0.9 * len(samples):
             continue
-        runs = np.cumsum(np.diff(lines, prepend=lines[0]) > _WIDEST_STEP)
+        runs = np.cumsum(np.diff(lines, prepend=lines[0]) > widest_step)
         lines = lines[runs == runs[np.abs(ky[lines]).argmin()]]
         lines = np.sort(lines[np.argsort(np.abs(ky[lines]), kind="stable")[:_MOST_LINES]])
         if len(lines) >= _FEWEST_LINES and len(lines) * len(samples) > best[0].size * best[1].size:
