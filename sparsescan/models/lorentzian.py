@@ -1,6 +1,6 @@
 """Edge-preserving priors with inferred widths: Lorentzians, total variation and wavelets."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,9 +15,12 @@ from sparsescan.models.distributions.filter_field import FilterField, checked_fi
 from sparsescan.models.distributions.measurements import Measurements
 from sparsescan.models.functions import Declare, ProblemModel
 from sparsescan.models.hyperparameters import Hyperparameter, declared
+from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.problem import Problem
+from sparsescan.scans.series import first_frame
 
 _USUAL = np.log(0.05)
+_EXPONENT, _SHARP_EXPONENT = 1.5, 1.2
 # In noise standard deviations. Most of a series is still, and would take the widths of its changes
 # far below this. A small lesion's change would then be smeared away, and the chains would crawl.
 _LEAST_CHANGE = 0.4
@@ -79,8 +82,8 @@ class Lorentzian(_EdgePrior):
         width_imag: aᵢ, the same for its imaginary part. It grows where the phase map is poor.
         noise_variance: σ². Left out, it is inferred on a trajectory, and where coils give two
             samples a pixel or more. Otherwise it is fixed at the scan's estimate.
-        exponent: p, above 1. Smaller values keep edges sharper. Left out: 1.5, and 1.2 with
-            `filters`.
+        exponent: p, above 1. Smaller values keep edges sharper. Left out: 1.5. With `filters`
+            it is 1.2, except for many coils on a trajectory.
         change_real: For a `Series`, cᵣ: the same as aᵣ, for the difference between its halves.
             Each finer level of `FilterField` has half as much, and all have 0.4 σ more. A small
             value makes the frames alike.
@@ -97,7 +100,9 @@ class Lorentzian(_EdgePrior):
         if self.filters is not None:  # a model is hashed and compared, and an array cannot be
             object.__setattr__(self, "filters", _nested(checked_filters(self.filters)))
         if self.exponent is None:
-            object.__setattr__(self, "exponent", 1.5 if self.filters is None else 1.2)
+            if self.filters is not None:
+                return
+            object.__setattr__(self, "exponent", _EXPONENT)
         check_number("exponent", self.exponent)
         if self.exponent <= 1:
             raise InputError(f"exponent must be above 1 for a proper prior, not {self.exponent}")
@@ -106,6 +111,15 @@ class Lorentzian(_EdgePrior):
     @property
     def name(self) -> str:
         return "lorentzian" + "-patches" * (self.filters == _nested(filters.dct(3)))
+
+    def _bind(self, scan: Any) -> BoundModel:
+        if self.exponent is not None:
+            return super()._bind(scan)
+        # Real coils on a trajectory never quite agree, which raises the inferred noise. The sharper
+        # prior then flattens faint tissue, and its intervals are far too narrow.
+        frame = first_frame(scan)
+        is_disputed = isinstance(frame, NonCartesianKSpace) and frame.num_coils > 1
+        return replace(self, exponent=_EXPONENT if is_disputed else _SHARP_EXPONENT)._bind(scan)
 
     def _field(self) -> tuple[Any, potentials.Potential]:
         return self.filters or filters.gradient(), potentials.Lorentzian(self.exponent)

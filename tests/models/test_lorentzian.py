@@ -168,3 +168,17 @@ def test_a_scan_without_a_centre_is_refused(head):
 def test_bad_hyperparameters_are_refused(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         Lorentzian(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("coils", "on_path", "given", "used"),
+    [(2, False, None, 1.2), (1, True, None, 1.2), (2, True, None, 1.5), (2, True, 1.3, 1.3)],
+)
+def test_the_patches_exponent_suits_the_scan_unless_it_is_given(coils, on_path, given, used):
+    scan = ss.scans.simulate_head(16, coils=coils)
+    if on_path:
+        path, rng = ss.scans.spiral_trajectory(16, shots=2), np.random.default_rng(0)
+        data, maps = (complex_normal(rng, (coils, *shape)) for shape in (path.shape[:-1], (16, 16)))
+        scan = ss.NonCartesianKSpace(data, path, (16, 16), sensitivities=maps)
+    model = Lorentzian(exponent=given, filters=ss.models.filters.dct(3))
+    assert model.bind(scan).model.source.exponent == used
