@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import sparsescan as ss
 from sparsescan.linalg.fourier import to_image, to_kspace
+from sparsescan.scans.calibration.folding import smooth_phase
 from sparsescan.scans.calibration.noise import _mean_under_roll_off, estimate_noise_profile
 
 SHAPES = [(6, 6), (5, 7), (8, 3)]
@@ -147,6 +148,19 @@ def test_a_real_scans_noise_is_that_of_its_empty_rows(data_folder, name):
     full = ss.KSpace(np.load(data_folder / f"mri/phantom_{name}_1coil_256.npz")["kspace"])
     variance = np.mean(np.abs(full.direct_image()[225:250]) ** 2) / 2
     assert np.sqrt(full.undersample(0.43).noise_variance / variance) == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("echo", [0, 40])
+def test_the_phase_map_leaves_out_the_readouts_noise_wherever_the_echo_is(transposed, echo):
+    phase = np.exp(2j * np.pi * echo * np.arange(256) / 256 + 1j * np.hanning(64)[:, None])
+    data = to_kspace(phase) + complex_normal(np.random.default_rng(0), phase.shape)
+    mask = np.broadcast_to(np.abs(np.arange(64) - 32)[:, None] <= 8, phase.shape)
+    if transposed:
+        phase, data, mask = phase.T, data.T, mask.T
+    found = smooth_phase(np.ones((1, *phase.shape)), data[None], mask, 1.0)
+    # The window's rows alone would leave 0.32 radians of this noise.
+    assert np.sqrt(np.mean(np.angle(found / phase) ** 2)) < 0.32 / 2
 
 
 def test_a_noise_profile_gives_the_dense_gaussian_likelihood_and_its_draws():

@@ -5,8 +5,10 @@ import scipy.ndimage
 import scipy.sparse.linalg
 
 from sparsescan.linalg.fourier import to_image, to_kspace
-from sparsescan.scans.calibration.centre import has_centre, low_resolution_window
+from sparsescan.scans.calibration.centre import hann_window, has_centre, low_resolution_window
 
+# About as smooth as the usual centre makes the other axis. Real scans did alike from 12 to 48.
+_READOUT_REACH = 24
 _HOLDS = 0.9  # the eigenvalue above which a set of maps describes the calibration data
 _FOLDED_POWER, _ABOVE_NOISE = 1e-3, 3
 _ROUNDS, _STEPS = 2, 30
@@ -17,12 +19,25 @@ def smooth_phase(
 ) -> np.ndarray:
     """exp(i phase) of the low-resolution image, from (coil, ky, kx) data with white noise."""
     if len(maps) == 1 or has_centre(mask):
-        low = np.sum(maps.conj() * to_image(kspace * low_resolution_window(mask)), axis=0)
+        window = low_resolution_window(mask)
+        low = np.sum(maps.conj() * to_image(kspace * window), axis=0)
     else:  # the maps came from elsewhere, and they fill the centre's gaps
         power = np.mean(np.abs(kspace[:, mask]) ** 2) / np.mean(np.abs(maps) ** 2)
         image = _ridge(maps[None], kspace, mask, 2 * variance / power)[0]
-        low = to_image(to_kspace(image) * low_resolution_window(np.ones_like(mask)))
+        window = low_resolution_window(np.ones_like(mask))
+        low = to_image(to_kspace(image) * window)
+    for axis in np.flatnonzero([window.any(axis=1).all(), window.any(axis=0).all()]):
+        low = _smoothed_about_the_echo(low, int(axis))
     return np.exp(1j * np.angle(low))
+
+
+def _smoothed_about_the_echo(image: np.ndarray, axis: int) -> np.ndarray:
+    """A whole readout would put its noise in the phase. Its echo can be off the centre."""
+    size = image.shape[axis]
+    echo = np.angle(np.vdot(np.roll(image, 1, axis), image)) * size / (2 * np.pi)
+    reach = (_READOUT_REACH, image.shape[1]) if axis == 0 else (len(image), _READOUT_REACH)
+    window = np.roll(hann_window(image.shape, reach), round(echo), axis)
+    return to_image(to_kspace(image) * window)
 
 
 def one_set(
