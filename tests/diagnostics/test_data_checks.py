@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import skimage
 from helpers import complex_normal
 
 import sparsescan as ss
 from sparsescan.diagnostics.data.checks import check_data, repaired_mask
 from sparsescan.diagnostics.inspection import data_problems
-from sparsescan.linalg.fourier import offsets, to_image
+from sparsescan.linalg.fourier import offsets, to_image, to_kspace
 
 SIZE, NOISE = 64, 0.015
 ROWS = ss.scans.variable_density_rows(SIZE, 0.5, centre=8)
@@ -232,6 +233,15 @@ def test_one_move_just_past_the_centre_is_motion(coils):
     rows = ss.scans.variable_density_rows(128, 0.43, centre=16)
     assert faults(ss.KSpace(still, rows)) == {}
     assert "motion" in faults(ss.KSpace(still * np.exp(2j * np.pi * 0.04 * ky * (ky > 2)), rows))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_drawn_phantom_under_a_mask_of_points_has_not_moved(seed):
+    """Its block of whole lines is tiny, and chance can sharpen it much."""
+    phantom = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (SIZE, SIZE), order=0)
+    data = to_kspace(phantom) + 0.005 * complex_normal(np.random.default_rng(seed), phantom.shape)
+    mask = ss.scans.variable_density_points(data.shape, 0.35, seed=seed)
+    assert faults(ss.KSpace(data, mask)) == {}
 
 
 def test_a_wrong_centre_comes_with_its_shift():

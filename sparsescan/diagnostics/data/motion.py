@@ -64,12 +64,13 @@ def _autofocus(readouts: Readouts, lines: np.ndarray, samples: np.ndarray) -> Fi
 def _limits(columns: np.ndarray, ky: np.ndarray) -> tuple[float, float]:
     """The gains that count as a fault, in nats a sample: by phases alone, and with shifts.
 
-    The first term is real scans' own phase errors, and the others are chance. They were set so that
-    the clean scans of the benchmarks, and small simulated heads, stay a fifth below both.
+    The first term is real scans' own phase errors. Chance adds the others, with few distinct
+    columns, missing lines and few samples. They were set on the benchmarks' clean scans, and on
+    drawn phantoms, of which only a few made of rectangles pass them.
     """
-    missing = 1 - len(ky) / (np.ptp(ky) + 1)
-    by_phases = 0.025 + (0.15 + 1.3 * missing) / _distinct_columns(columns)
-    return by_phases, by_phases * (1 + 3 * missing) + 130 / columns[0].size
+    missing, count = 1 - len(ky) / (np.ptp(ky) + 1), columns[0].size
+    by_phases = 0.02 + (0.15 + 1.3 * missing) / _distinct_columns(columns) + 22 / count
+    return by_phases, by_phases * (1 + 3 * missing) + 130 / count
 
 
 def _central_block(readouts: Readouts, widest_step: int) -> tuple[np.ndarray, np.ndarray]:
