@@ -66,7 +66,7 @@ def _limits(columns: np.ndarray, ky: np.ndarray) -> tuple[float, float]:
 
     The first term is real scans' own phase errors. Chance adds the others, with few distinct
     columns, missing lines and few samples. They were set on the benchmarks' clean scans, and on
-    drawn phantoms, of which only a few made of rectangles pass them.
+    drawn phantoms, of which only a few made of rectangles exceed them.
     """
     missing, count = 1 - len(ky) / (np.ptp(ky) + 1), columns[0].size
     by_phases = 0.02 + (0.15 + 1.3 * missing) / _distinct_columns(columns) + 22 / count
