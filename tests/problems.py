@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from helpers import complex_normal, dense_matrix
 from spirals import small_scan
 
 import sparsescan as ss
+from sparsescan.scans import refinement
 
 # The "plain" spiral has an even gain, and so needs no solve.
 KINDS = [
@@ -26,6 +28,7 @@ KINDS = [
 ]
 # The "mixed" frames are undersampled along different axes, and so are laid out differently.
 SERIES = ["series of coils", "series of rows", "series of rf", "series of spirals", "mixed series"]
+REFINED = ["refined rows", "refined columns", "refined coils", "refined series of coils"]
 
 
 def series_of(kind):
@@ -50,6 +53,7 @@ def series_of(kind):
 
 @cache
 def scan_of(kind):
+    kind = kind.removeprefix("refined ")
     if kind in SERIES:
         return series_of(kind)
     rng = np.random.default_rng(3)
@@ -69,6 +73,9 @@ def scan_of(kind):
 
 
 def problem_of(kind):
+    if kind in REFINED:
+        with mock.patch.object(refinement, "estimate_blur", return_value=0.4):
+            return scan_of(kind)._refined_problem(is_required=True)
     problem = scan_of(kind).problem()
     if kind != "blurred":
         return problem

@@ -103,8 +103,11 @@ class FilterBank:
 
     def squares(self, image: Array) -> jax.Array:
         """Each group's sum of squared responses, shaped (group, *image's shape)."""
-        responses = _responses(self, image)
-        return (responses**2).reshape(*self.shape[:2], *image.shape).sum(axis=1)
+        return self.grouped(_responses(self, image) ** 2)
+
+    def grouped(self, values: Array) -> jax.Array:
+        """Sums over each group, of an array whose first axis is one of all the filters."""
+        return values.reshape(*self.shape[:2], *values.shape[1:]).sum(axis=1)
 
     @partial(jax.jit, static_argnums=0)
     def responses(self, image: Array) -> jax.Array:

@@ -19,6 +19,7 @@ from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.problem import Problem
 from sparsescan.scans.series import first_frame
 
+_PATCHES = "lorentzian-patches"
 _USUAL = np.log(0.05)
 _EXPONENT, _SHARP_EXPONENT = 1.5, 1.2
 # In noise standard deviations. Most of a series is still, and would take the widths of its changes
@@ -37,6 +38,12 @@ class _EdgePrior(ProblemModel):
     _: KW_ONLY
     change_real: Hyperparameter = declared("cᵣ", 1)
     change_imag: Hyperparameter = declared("cᵢ", 1)
+    subpixels: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.subpixels, bool | np.bool_ | None):
+            raise InputError(f"subpixels must be True, False or None, not {self.subpixels!r}")
 
     def _hierarchy(self, problem: Problem, hyperparameter: Declare) -> None:
         parts = ("real", "imag")[: problem._num_parts]
@@ -64,7 +71,8 @@ class _EdgePrior(ProblemModel):
         raise NotImplementedError
 
     def _problem(self, scan: Any) -> Problem:
-        problem = scan.problem()
+        is_refined = self.name == _PATCHES if self.subpixels is None else self.subpixels
+        problem = scan._refined_problem(bool(self.subpixels)) if is_refined else scan.problem()
         for name in (name for name in self._declared if getattr(self, name) is not None):
             if name.endswith("imag") and problem._num_parts == 1:
                 raise InputError(f"{name} is for complex images, and this scan's is real")
@@ -88,6 +96,9 @@ class Lorentzian(_EdgePrior):
             Each finer level of `FilterField` has half as much, and all have 0.4 σ more. A small
             value makes the frames alike.
         change_imag: cᵢ, the same for the imaginary part.
+        subpixels: Whether to model a Cartesian scan's object on a finer grid, under an estimated
+            blur. The image keeps the scan's grid. Left out: only for "lorentzian-patches", and
+            not if the scan is complete, or of a phantom that was drawn on its pixels.
         filters: An array (group, filter, rows, columns). Left out: `filters.gradient()`.
     """
 
@@ -110,7 +121,7 @@ class Lorentzian(_EdgePrior):
 
     @property
     def name(self) -> str:
-        return "lorentzian" + "-patches" * (self.filters == _nested(filters.dct(3)))
+        return _PATCHES if self.filters == _nested(filters.dct(3)) else "lorentzian"
 
     def _bind(self, scan: Any) -> BoundModel:
         if self.exponent is not None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sparsescan.errors import InputError, ReliabilityWarning
 from sparsescan.operators.base import Operator
 from sparsescan.scans.problem import Problem
+from sparsescan.scans.refinement import refined
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +61,10 @@ class Scan(ABC):
             remove_phase: For MRI, whether the image's smooth phase becomes part of the operator.
         """
         raise InputError(f"a {type(self).__name__} scan has no problem(); fit it with Custom")
+
+    def _refined_problem(self, is_required: bool) -> Problem:
+        """`problem`, with its site on subpixels where they help, or wherever they are required."""
+        return refined([self.problem()], is_required)[0]
 
     def white_data(self) -> np.ndarray:
         """`data` as `problem` has them, but for the scale."""

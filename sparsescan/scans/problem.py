@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsescan._pytree import Array, pytree, static
 from sparsescan.operators.site import SiteOperator
+from sparsescan.operators.subpixels import Subpixels
 
 
 @pytree
@@ -33,6 +34,8 @@ class Problem:
     _phase: Array = None
     _offset: Array = 0.0
     _live: Array = True
+    #: Leads from the site to the image, phase and all, if the site's grid is the finer.
+    _subpixels: Subpixels | None = None
     _is_turned: bool = static(default=False)
     #: Whether there are so many measurements that they alone can tell the noise variance.
     _tells_noise: bool = static(default=False)
@@ -52,18 +55,23 @@ class Problem:
             rest = [slice(None)] * (len(self.shape) - 1)
             image = site[..., 0, *rest]
             image = image + 1j * site[..., 1, *rest] if self._num_parts == 2 else image
+        if self._subpixels:
+            return self._subpixels.coarse(image)
         image = image.swapaxes(-1, -2) if self._is_turned else image
         return image if self._phase is None else image * self._phase
 
     def _to_site(self, image: np.ndarray) -> np.ndarray:
         image = image / self.scale - self._offset
-        image = image if self._phase is None else image * self._phase.conj()
+        if self._subpixels:
+            image = self._subpixels.interpolated(image)
+        elif self._phase is not None:
+            image = image * self._phase.conj()
         image = image.swapaxes(-1, -2) if self._is_turned else image
         return np.stack([image.real, image.imag][: self._num_parts]).reshape(self.shape)
 
     def _turned(self) -> Self:
         """With the image's axes exchanged, if that makes the operator quicker."""
-        if not self.operator.prefers_turned:
+        if self._subpixels or not self.operator.prefers_turned:
             return self
         operator, shape = self.operator.turned(), (*self.shape[:-2], *self.shape[:-3:-1])
         data = self.data.swapaxes(-1, -2)

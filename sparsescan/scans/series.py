@@ -1,10 +1,11 @@
 """Frames, echoes or slices that are reconstructed together."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from sparsescan.errors import InputError, whole_number
@@ -16,6 +17,7 @@ from sparsescan.scans.kspace import KSpace
 from sparsescan.scans.noncartesian import NonCartesianKSpace
 from sparsescan.scans.pooling import with_shared_maps
 from sparsescan.scans.problem import Problem
+from sparsescan.scans.refinement import refined
 from sparsescan.scans.rf import RFProjections
 
 
@@ -146,16 +148,22 @@ class Series(Scan):
 
     def problem(self, *, remove_phase: bool = True) -> Problem:
         """The site is (part, frame, row, column), with one part if the images are real."""
-        scan = self.calibrated()
-        own = scan._each(lambda frame: frame.problem(remove_phase=remove_phase))
-        scales, weights = np.array([one.scale for one in own]), scan._levels**-0.5
+        own = self.calibrated()._each(lambda frame: frame.problem(remove_phase=remove_phase))
+        return self._joined(own)
+
+    def _refined_problem(self, is_required: bool) -> Problem:
+        own = self.calibrated()._each(lambda frame: frame.problem())
+        return self._joined(refined(own, is_required))
+
+    def _joined(self, own: Sequence[Problem]) -> Problem:
+        scales, weights = np.array([one.scale for one in own]), self.calibrated()._levels ** -0.5
         scale, operators = np.float64(root_mean_square(scales)), [one.operator for one in own]
         factors = weights * scales / scale
 
         def stacked(values: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
             return np.array([np.broadcast_to(one, shape) for one in values])
 
-        plane, parts = self[0].image_shape, operators[0].parts or 1
+        plane, parts = own[0].shape[-2:], operators[0].parts or 1
         gains = (one.spectrum.mean() if one.gain is None else one.gain for one in operators)
         operator = SiteOperator(
             Framewise.of([one.inner for one in operators], weights),
@@ -169,10 +177,11 @@ class Series(Scan):
             (np.array([one.data for one in own]).T * factors).T,
             np.mean(factors**2 * [one.noise_variance for one in own]),
             scale,
-            (parts, *self.image_shape),
+            (parts, len(self), *plane),
             None if own[0]._phase is None else np.array([one._phase for one in own]),
             _stacked_fields([one._offset * one.scale / scale for one in own]),
             _stacked_fields([one._live for one in own]),
+            jax.tree.map(lambda *leaves: np.stack(leaves), *(one._subpixels for one in own)),
             _tells_noise=all(one._tells_noise for one in own),
             _notes=tuple(dict.fromkeys(note for one in own for note in one._notes)),
         )

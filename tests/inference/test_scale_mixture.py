@@ -12,7 +12,15 @@ import scipy.linalg
 from helpers import assert_mean_matches
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Gibbs
-from problems import KINDS, SERIES, convolution_matrix, operator_matrix, problem_of, real_values
+from problems import (
+    KINDS,
+    REFINED,
+    SERIES,
+    convolution_matrix,
+    operator_matrix,
+    problem_of,
+    real_values,
+)
 
 import sparsescan as ss
 from sparsescan.inference import ScaleMixtureGibbs
@@ -39,7 +47,7 @@ def quick_only(cases, quick):
 
 
 def random_bank(kind):
-    rng = np.random.default_rng((KINDS + SERIES).index(kind))
+    rng = np.random.default_rng((KINDS + SERIES + REFINED).index(kind))
     return rng.normal(size=(*rng.integers(1, 4, 2), *rng.integers(2, 4, 2))) / 2
 
 
@@ -65,12 +73,13 @@ def across_frames(widths, shape):
     quick_only(
         [(kind, potentials.Gaussian) for kind in KINDS]
         + [(kind, GlidingGaussian) for kind in ("rows", "columns", "coils", "rf", "iq", "plain")]
-        + [(kind, GlidingGaussian) for kind in SERIES[:4]]
+        + [(kind, GlidingGaussian) for kind in SERIES[:4] + REFINED]
         + [(kind, potentials.Gaussian) for kind in SERIES[3:]],
         [
             ("series of rows", GlidingGaussian),
             ("spiral", potentials.Gaussian),
             ("plain", GlidingGaussian),
+            ("refined coils", GlidingGaussian),
         ],
     ),
 )
@@ -120,6 +129,7 @@ POTENTIALS = {
     quick_only(
         [(kind, name, False) for kind in KINDS if kind != "columns" for name in POTENTIALS]
         + [("coils", "laplace", True)]
+        + [(kind, "lorentzian", False) for kind in ("refined rows", "refined coils")]
         + [("series of coils", "lorentzian", False), ("series of rf", "laplace", False)],
         [("rows", "lorentzian", False), ("projections", "laplace", False)],
     ),

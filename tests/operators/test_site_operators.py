@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pytest
 from helpers import assert_mean_matches, dense_matrix
-from problems import KINDS, SERIES, operator_matrix, problem_of, real_values, scan_of
+from problems import KINDS, REFINED, SERIES, operator_matrix, problem_of, real_values, scan_of
 
 from sparsescan.operators.site import SiteOperator
 
 
-@pytest.mark.parametrize("kind", KINDS + SERIES)
+@pytest.mark.parametrize("kind", KINDS + SERIES + REFINED)
 def test_the_adjoint_and_the_normal_operator_are_the_dense_ones(kind, double_precision):
     problem = problem_of(kind)
     site = np.random.default_rng(0).normal(size=problem.shape)
@@ -27,7 +27,7 @@ def test_the_adjoint_and_the_normal_operator_are_the_dense_ones(kind, double_pre
     assert not problem.data[unmeasured].any()
 
 
-@pytest.mark.parametrize("kind", ["rows", "columns", "coils", "rf", "iq", *SERIES[::2]])
+@pytest.mark.parametrize("kind", ["rows", "columns", "coils", "rf", "iq", *SERIES[::2], *REFINED])
 def test_the_slack_has_the_covariance_that_the_bound_leaves(kind, double_precision):
     problem = problem_of(kind)
     operator, matrix, like = problem.operator, operator_matrix(problem), np.zeros(problem.shape)
@@ -38,7 +38,7 @@ def test_the_slack_has_the_covariance_that_the_bound_leaves(kind, double_precisi
     assert_mean_matches(draws[..., rows, None] * draws[..., None, :], expected[rows])
 
 
-@pytest.mark.parametrize("kind", KINDS[:-1] + SERIES[1:])
+@pytest.mark.parametrize("kind", KINDS[:-1] + SERIES[1:] + REFINED[:3])
 def test_a_site_goes_back_to_the_image_that_the_scan_would_measure(kind, double_precision):
     scan, problem = scan_of(kind), problem_of(kind)
     site = np.random.default_rng(0).normal(size=problem.shape)
@@ -55,6 +55,14 @@ def test_turning_exchanges_the_axes(double_precision):
     expected = dense_matrix(jax.jit(problem.operator.normal), problem.shape)
     found = dense_matrix(jax.jit(lambda u: turned.operator.normal(u.mT).mT), problem.shape)
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", REFINED[:3])
+def test_turning_exchanges_the_axes_of_subpixels(kind, double_precision):
+    operator, like = problem_of(kind).operator, problem_of(kind).shape
+    site, turned = np.random.default_rng(0).normal(size=like), operator.turned()
+    np.testing.assert_allclose(turned.normal(site.mT).mT, operator.normal(site), atol=1e-12)
+    np.testing.assert_allclose(turned.bound().T, operator.bound())
 
 
 def test_an_operator_of_ones_own_is_masked_and_may_add_a_constant(double_precision):

@@ -206,19 +206,21 @@ class Conditional:
             (bank.taps**2).sum(axis=(2, 3)).reshape(-1, *[1] * self.image.ndim).astype(self.dtype)
         )
 
-        def reweigh(image: jax.Array) -> jax.Array:
-            mixing = self.mean_mixing(self.field.responses(image) + spread)
-            return 2 * jnp.repeat(mixing, bank.shape[1], axis=0)[:, None]
+        def reweigh(image: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """Each filter's weights, and the prior's slope."""
+            responses = bank.responses(image)
+            mixing = self.mean_mixing(bank.grouped(responses**2) + spread)
+            weights = 2 * jnp.repeat(mixing, bank.shape[1], axis=0)[:, None]
+            return weights, precisions * bank.adjoint(weights * responses)
 
-        def gradient(image: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-            raw = (self.normal(image) - source) / self.variance
-            raw += precisions * bank.adjoint(weights * bank.responses(image))
-            return raw, raw / (diagonal + precisions * (sizes * weights).sum(axis=0))
+        def gradient(image: jax.Array, prior: tuple) -> tuple[jax.Array, jax.Array]:
+            raw = (self.normal(image) - source) / self.variance + prior[1]
+            return raw, raw / (diagonal + precisions * sum(sizes * prior[0]))
 
-        def line_search(_: Any, direction: jax.Array, slope: jax.Array, weights: Any) -> jax.Array:
+        def line_search(_: Any, direction: jax.Array, slope: jax.Array, prior: tuple) -> jax.Array:
             # The quadratic lies above the energy, so its minimum is a safe step.
             bend = jnp.sum(direction * self.normal(direction)) / self.variance
-            bend += jnp.sum(weights * precisions * bank.responses(direction) ** 2)
+            bend += jnp.sum(precisions * sum(prior[0] * bank.responses(direction) ** 2))
             return jnp.where(bend > 0, -slope / bend, 0)
 
         return minimise_cg(
