@@ -88,7 +88,8 @@ def leapfrog(engine) -> tuple[str, float, str, float]:
         return terms.glide(key, terms.field.draw_mixing(key, terms.image), steps)[0].value
 
     short, long = (seconds_of(path, engine._data, start.z, steps) for steps in (5, 55))
-    maps = engine._data.problem.operator.inner.sensitivities
+    plane = engine._data.problem.shape[:0:-1]  # turned, as the path has it
+    maps = np.ones((engine.scan.num_coils, *plane), np.complex64)
     return "leapfrog step", (long - short) / 50, "2 FFTs a coil", fft_pair_seconds(maps, (-1,))
 
 

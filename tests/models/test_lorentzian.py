@@ -10,6 +10,7 @@ from numpyro.infer.util import log_density
 
 import sparsescan as ss
 from sparsescan.inference import LorentzianGibbs
+from sparsescan.inference.engines import functions
 from sparsescan.linalg.fourier import to_kspace
 from sparsescan.models import Lorentzian
 
@@ -69,11 +70,17 @@ def test_the_gibbs_kernel_agrees_with_stock_nuts(tiny):
 
 
 @pytest.mark.parametrize("filters", [None, ss.models.filters.dct(3)])
-def test_the_mode_is_stationary_for_the_numpyro_model(tiny, filters):
+def test_the_mode_is_stationary_for_the_numpyro_model(tiny, filters, monkeypatch):
+    # The image shows only part of a site on subpixels, so the site is taken on its way.
+    descend, descents = functions._descend, []
+    monkeypatch.setattr(
+        functions, "_descend", lambda *given: descents.append(descend(*given)) or descents[-1]
+    )
     model = Lorentzian(0.7, 0.3, 0.2, filters=filters)
     density, fit = model.bind(tiny).model, ss.fit(tiny, model, method="map", tolerance=1e-6)
     slope = jax.jit(jax.grad(lambda image: log_density(density, (), {}, {"image": image})[0]))
-    found = density.problem._to_site(fit.map)
+    found = np.asarray(descents[-1][0].value)
+    np.testing.assert_allclose(density.problem.to_image(found), fit.map, atol=1e-5)
     assert np.abs(slope(found)).max() < 2e-3 * np.abs(slope(0 * found)).max()
 
 
